@@ -1,0 +1,109 @@
+package rawjson
+
+// Items steps through the members of an object or the elements of an array:
+//
+//	for m := s.Object(); m.Next(s); {
+//		if string(m.Key) == "type" {
+//			typ = s.Skip()
+//		}
+//	}
+//
+// The loop body may read the whole value or none of it.
+type Items struct {
+	Key   []byte // unescaped; nil in an array
+	Start int    // offset of the key, or of the element
+
+	value   int // offset of the current value; 0 before the first
+	closing byte
+}
+
+// Object enters the next value if it is an object. Any other value is skipped
+// and has no items.
+func (s *Scanner) Object() Items { return s.enter('{') }
+
+// Array is [Scanner.Object] for an array.
+func (s *Scanner) Array() Items { return s.enter('[') }
+
+func (s *Scanner) enter(opener byte) Items {
+	if s.Peek() != opener {
+		s.Skip()
+		return Items{}
+	}
+	s.pos++
+	if s.Peek() == closer(opener) {
+		s.pos++
+		return Items{}
+	}
+	return Items{closing: closer(opener)}
+}
+
+// Next moves s to the next item's value and reports whether there is one.
+func (it *Items) Next(s *Scanner) bool {
+	if it.closing == 0 {
+		return false
+	}
+	if it.value != 0 {
+		if s.pos == it.value {
+			s.Skip()
+		}
+		if !s.more(it.closing) {
+			it.closing = 0
+			return false
+		}
+	}
+	s.Peek()
+	it.Start = s.pos
+	if it.closing == '}' {
+		switch quoted, escaped := s.key(); {
+		case s.err != nil:
+			return false
+		case escaped:
+			it.Key = []byte(quoted.Text())
+		default:
+			it.Key = quoted[1 : len(quoted)-1]
+		}
+		s.Peek()
+	}
+	it.value = s.pos
+	return s.err == nil
+}
+
+// Item reads the current item's value, if the caller has not, and returns the
+// span of the whole item, key included.
+func (it *Items) Item(s *Scanner) Span {
+	if s.pos == it.value {
+		s.Skip()
+	}
+	return Span{it.Start, s.pos}
+}
+
+// Descend follows path through nested objects and calls visit with the scanner
+// at each value found there; a repeated key leads to several.
+func (s *Scanner) Descend(visit func(), path ...string) {
+	if len(path) == 0 {
+		visit()
+		return
+	}
+	for m := s.Object(); m.Next(s); {
+		if string(m.Key) == path[0] {
+			s.Descend(visit, path[1:]...)
+		}
+	}
+}
+
+// ScanObject returns a scanner at the start of doc, already failed unless an
+// object starts there.
+func ScanObject(doc []byte) Scanner {
+	s := Scan(doc)
+	if s.Peek() != '{' {
+		s.fail(s.pos, "expected an object")
+	}
+	return s
+}
+
+// CheckObject reports why doc is not exactly one JSON object, if it is not.
+func CheckObject(doc []byte) error {
+	s := ScanObject(doc)
+	s.Skip()
+	return s.End()
+}

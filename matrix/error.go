@@ -1,0 +1,37 @@
+package matrix
+
+import (
+	"errors"
+	"fmt"
+	"time"
+)
+
+// ErrPermanent marks a failure that trying again cannot mend. A host wraps it:
+//
+//	fmt.Errorf("%w: the room was purged", matrix.ErrPermanent)
+var ErrPermanent = errors.New("refused for good")
+
+// An Error is a refusal that the client may read.
+// See https://spec.matrix.org/latest/client-server-api/#standard-error-response.
+type Error struct {
+	Status  int    // the HTTP status
+	Code    string // the errcode, such as "M_FORBIDDEN"
+	Message string
+
+	// RetryAfter, if positive, is how long to wait before another attempt.
+	// Clients are told, and background work honours it.
+	RetryAfter time.Duration
+}
+
+// Errorf returns an [*Error] with a formatted message.
+func Errorf(status int, code, format string, args ...any) error {
+	return &Error{Status: status, Code: code, Message: fmt.Sprintf(format, args...)}
+}
+
+// Error returns the code and the message.
+func (e *Error) Error() string { return e.Code + ": " + e.Message }
+
+// Is makes every 4xx error match [ErrPermanent], except 408 and 429.
+func (e *Error) Is(target error) bool {
+	return target == ErrPermanent && e.Status/100 == 4 && e.Status != 408 && e.Status != 429
+}

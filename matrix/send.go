@@ -1,0 +1,41 @@
+package matrix
+
+import "encoding/json"
+
+// An Outgoing is an event for the host to build, sign and send on behalf of a
+// local user. A host's Send method takes a batch of them, which may span rooms:
+//
+//	Send(ctx, batch) ([]matrix.Sent, error)
+//
+// It returns one [Sent] for each item, in order, or an error if the whole batch
+// failed. An item succeeds once its event is stored durably and shows in the
+// host's State and Events. The room's authorisation rules apply; rate limits
+// and consent checks do not, and the sender's account may be locked.
+type Outgoing struct {
+	// Key is the same whenever the same event is asked for again, as happens
+	// after a crash. A host that can should answer a key that it has sent
+	// before with that event's ID; otherwise a retry may send a harmless
+	// duplicate. Keys are at most 64 characters of URL-safe ASCII.
+	Key string
+
+	Room     RoomID
+	Sender   UserID
+	Type     string
+	StateKey *string
+	Content  json.RawMessage
+
+	// Redacts is the top-level redacts key. It is empty from room version 11,
+	// where Content names the target.
+	Redacts EventID
+}
+
+// A Sent is the outcome of one [Outgoing].
+type Sent struct {
+	// ID names the new event. It may be empty for the rejection of an invite
+	// or knock that another server holds.
+	ID EventID
+
+	// Err is nil if the event was sent. It is retried unless it matches
+	// [ErrPermanent].
+	Err error
+}

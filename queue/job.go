@@ -1,0 +1,103 @@
+package queue
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"time"
+
+	"github.com/lethe/lethe/matrix"
+)
+
+// An ID names a job. A store holds at most one job for each.
+type ID struct {
+	User matrix.UserID // for whom the work is done
+	Room matrix.RoomID // empty unless the work concerns one room
+	Kind string        // selects the handler
+	Item string        // tells apart jobs that agree in the rest
+}
+
+// A State says whether a job will run.
+type State string
+
+// The states. A store keeps no job that is Done.
+const (
+	Pending State = "pending" // running, or waiting to
+	GivenUp State = "given-up"
+	Done    State = "done"
+)
+
+// A Job is one durable piece of work. Stores keep its times to the millisecond
+// or better.
+type Job struct {
+	ID
+	State State
+	Added time.Time
+
+	// Due is when the job may next be claimed. While it runs, that is when its
+	// lease expires.
+	Due time.Time
+
+	// Early lets the job be claimed before Due when no job is due. Long work is
+	// cut into early jobs with Due times far apart: it runs at full speed on an
+	// idle server, and gives way to everything else on a busy one.
+	Early bool
+
+	Failures int    // consecutive failed attempts
+	Reason   string // why the last attempt did not finish the job
+
+	// Data belongs to the handler. It may hold a 3PID: never log or show it.
+	Data []byte `json:"-"`
+
+	// Lease is the token of the last claim.
+	Lease string `json:"-"`
+}
+
+// A Filter selects the jobs that agree with each of its fields that is set.
+type Filter struct {
+	User  matrix.UserID
+	Room  matrix.RoomID
+	Kind  string
+	State State
+}
+
+// Matches reports whether the filter selects job.
+func (f Filter) Matches(job Job) bool {
+	return (f.User == "" || f.User == job.User) && (f.Room == "" || f.Room == job.Room) &&
+		(f.Kind == "" || f.Kind == job.Kind) && (f.State == "" || f.State == job.State)
+}
+
+// A Claim asks a store for a job to run.
+type Claim struct {
+	Kinds []string // what the worker can handle
+	Now   time.Time
+	Until time.Time // when the lease expires
+	Lease string    // unique to this claim
+}
+
+// ErrLeaseLost says that a job was claimed again, replaced or removed since the
+// caller claimed it.
+var ErrLeaseLost = errors.New("queue: the lease on the job was lost")
+
+// A Store keeps jobs. Each call is atomic and durable, also between processes.
+type Store interface {
+	// PutJobs writes each job over any with the same ID, or removes that one
+	// if the new state is Done. Of two with one ID the later counts. The
+	// stored job has no lease.
+	PutJobs(ctx context.Context, jobs []Job) error
+
+	// ClaimJob picks a Pending job of one of c.Kinds: the one with the
+	// earliest Due not after c.Now, or else the Early one with the earliest
+	// Due. It sets Due to c.Until and Lease to c.Lease, clears Early, and
+	// returns the result; or it reports that there is no such job.
+	ClaimJob(ctx context.Context, c Claim) (Job, bool, error)
+
+	// SaveJob writes a claimed job back, or removes it if its state is Done.
+	// It changes nothing and returns ErrLeaseLost unless the stored job has
+	// job.Lease, which it keeps.
+	SaveJob(ctx context.Context, job Job) error
+
+	// Jobs yields the jobs that f selects, in any order. The caller may use
+	// the store while it iterates.
+	Jobs(ctx context.Context, f Filter) iter.Seq2[Job, error]
+}

@@ -1,0 +1,161 @@
+// Package queue runs the work that follows a response: durably, fairly, and
+// shared between processes.
+//
+// A host calls [Queue.Run], or [Queue.Step] from a scheduler of its own. An
+// operator reads [Queue.Jobs] and calls [Queue.Retry]. The features of lethe
+// register their handlers and add their jobs themselves.
+//
+// A job runs at least once. Its worker holds a lease and renews it; when a
+// worker dies, the lease expires and another takes over. Processes that share
+// a store need clocks that agree to well within [Config.Lease].
+package queue
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"iter"
+	"log/slog"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/lethe/lethe/internal/need"
+)
+
+// Config configures a [Queue]. A number that is not positive takes its default.
+type Config struct {
+	Store Store // required
+
+	Workers int           // jobs that Run works on at once; default 4
+	Poll    time.Duration // how often Run looks for other processes' jobs; default 1 s
+	Lease   time.Duration // how long a dead worker keeps its job; default 15 s
+	Timeout time.Duration // the longest that one attempt may take; default 5 min
+
+	// A failed job waits MinBackoff, then twice as long each time up to
+	// MaxBackoff, less up to half as jitter. After MaxFailures in a row it is
+	// given up. The defaults, 1 s, 1 h and 40, keep trying for about a day.
+	MinBackoff  time.Duration
+	MaxBackoff  time.Duration
+	MaxFailures int
+
+	// Observe, if set, is told of each attempt, and of each job that is added
+	// as given up. Workers call it concurrently; it must not block.
+	Observe func(Report)
+
+	Logger *slog.Logger // optional
+}
+
+// A Report tells an observer what became of a job.
+type Report struct {
+	ID
+	State    State         // Pending if the job will run again
+	Err      error         // nil unless the attempt failed
+	Duration time.Duration // how long the attempt took
+}
+
+// A Handler makes one attempt at a job, and must be idempotent. It returns nil
+// when the job is done, and the result of [Postpone] to be run again later. An
+// error that matches matrix.ErrPermanent gives the job up; any other is retried
+// with back-off. A handler may replace job.Data to keep its progress.
+type Handler func(ctx context.Context, job *Job) error
+
+// Postpone returns the error with which a [Handler] asks to run again after d,
+// without having failed. The reason is for operators.
+func Postpone(d time.Duration, reason string) error { return &postponed{d, reason} }
+
+type postponed struct {
+	delay  time.Duration
+	reason string
+}
+
+func (p *postponed) Error() string { return p.reason }
+
+// A Queue runs the jobs in a [Store]. It is safe for concurrent use.
+type Queue struct {
+	cfg  Config
+	wake chan struct{}
+
+	mu       sync.Mutex
+	handlers map[string]Handler
+	soonest  time.Time // the earliest Due written since Run last looked
+}
+
+// New returns a queue. Nothing runs until Run or Step is called.
+func New(cfg Config) (*Queue, error) {
+	if err := (need.Fields{"Store": cfg.Store != nil}).Check("queue"); err != nil {
+		return nil, err
+	}
+	cfg.Workers = need.Positive(cfg.Workers, 4)
+	cfg.Poll = need.Positive(cfg.Poll, time.Second)
+	cfg.Lease = max(need.Positive(cfg.Lease, 15*time.Second), time.Millisecond)
+	cfg.Timeout = need.Positive(cfg.Timeout, 5*time.Minute)
+	cfg.MinBackoff = need.Positive(cfg.MinBackoff, time.Second)
+	cfg.MaxBackoff = need.Positive(cfg.MaxBackoff, time.Hour)
+	cfg.MaxFailures = need.Positive(cfg.MaxFailures, 40)
+	cfg.Logger = need.Logger(cfg.Logger)
+	return &Queue{cfg: cfg, wake: make(chan struct{}, 1), handlers: map[string]Handler{}}, nil
+}
+
+// Handle makes h the handler for a kind of job. A queue claims only the kinds
+// that it has handlers for.
+func (q *Queue) Handle(kind string, h Handler) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.handlers[kind] = h
+}
+
+func (q *Queue) kinds() []string {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return slices.Sorted(maps.Keys(q.handlers))
+}
+
+// Put stores jobs, all or none, each in place of any with its ID; a job whose
+// state is Done removes that one. Unless set, a job is Pending, and added and
+// due now. An attempt at a replaced job cannot save its outcome.
+func (q *Queue) Put(ctx context.Context, jobs ...Job) error {
+	if len(jobs) == 0 {
+		return nil
+	}
+	now := time.Now()
+	jobs = slices.Clone(jobs)
+	for i := range jobs {
+		job := &jobs[i]
+		job.State = cmp.Or(job.State, Pending)
+		job.Added, job.Due = cmp.Or(job.Added, now), cmp.Or(job.Due, now)
+		job.Reason, job.Lease = clip(job.Reason), ""
+	}
+	if err := q.cfg.Store.PutJobs(ctx, jobs); err != nil {
+		return fmt.Errorf("queue: storing jobs: %w", err)
+	}
+	for _, job := range jobs {
+		switch job.State {
+		case Pending:
+			q.expect(job)
+		case GivenUp:
+			q.report(ctx, Report{ID: job.ID, State: GivenUp, Err: permanent(job.Reason)})
+		}
+	}
+	return nil
+}
+
+// Jobs yields the pending and given-up jobs that f selects, in any order.
+func (q *Queue) Jobs(ctx context.Context, f Filter) iter.Seq2[Job, error] {
+	return q.cfg.Store.Jobs(ctx, f)
+}
+
+// Retry makes a job due now with its failures forgotten, whether it was given
+// up or is waiting. It reports whether the job exists.
+func (q *Queue) Retry(ctx context.Context, id ID) (bool, error) {
+	for job, err := range q.Jobs(ctx, Filter{User: id.User, Room: id.Room, Kind: id.Kind}) {
+		if err != nil {
+			return false, fmt.Errorf("queue: finding the job: %w", err)
+		}
+		if job.ID == id {
+			return true, q.Put(ctx, Job{ID: id, Added: job.Added, Data: job.Data})
+		}
+	}
+	return false, nil
+}
