@@ -1,0 +1,122 @@
+package deactivation
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+
+	"github.com/lethe/lethe/internal/digest"
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership"
+	"github.com/lethe/lethe/queue"
+)
+
+// leaves is the data of a job that leaves rooms and forgets them.
+type leaves struct {
+	Rooms []matrix.RoomID `json:"rooms"`
+}
+
+func leaveJob(user matrix.UserID, rooms ...matrix.RoomID) queue.Job {
+	job := queue.Job{ID: queue.ID{User: user, Kind: kindLeave}, Data: outbox.Encode(leaves{rooms})}
+	if len(rooms) == 1 {
+		job.Room = rooms[0]
+	} else {
+		job.Item = digest.Of(rooms...)
+	}
+	return job
+}
+
+// leave works on a batch. A room that fails, or has to wait, moves to a job of
+// its own, where it holds up no other.
+func (s *Service) leave(ctx context.Context, job *queue.Job, _ Record) error {
+	data, err := outbox.Decode[leaves](job)
+	if err != nil {
+		return err
+	}
+	unfinished := s.leaveRooms(ctx, job, data.Rooms)
+	if job.Room != "" {
+		return unfinished[job.Room]
+	}
+	var singles []queue.Job
+	for _, room := range data.Rooms {
+		if unfinished[room] != nil {
+			singles = append(singles, leaveJob(job.User, room))
+		}
+	}
+	return s.cfg.Queue.Put(ctx, outbox.Spread(singles)...)
+}
+
+// leaveRooms returns why each room that is not left and forgotten is not.
+func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix.RoomID) map[matrix.RoomID]error {
+	unfinished := map[matrix.RoomID]error{}
+	var batch []matrix.Outgoing
+	var left []matrix.RoomID
+	for _, room := range rooms {
+		member, err := s.member(ctx, job.User, room)
+		if err == nil && member.Membership() == matrix.Join {
+			err = s.awaitRedactions(ctx, job, room)
+		}
+		switch {
+		case err != nil:
+			unfinished[room] = err
+		case member.Membership().Active():
+			batch = append(batch, s.leaveEvent(job.User, room, member.ID))
+		default:
+			left = append(left, room)
+		}
+	}
+	for i, sent := range outbox.Send(ctx, s.cfg.Host, batch) {
+		if room := batch[i].Room; sent.Err != nil {
+			unfinished[room] = fmt.Errorf("leaving: %w", sent.Err)
+		} else {
+			left = append(left, room)
+		}
+	}
+	if len(left) == 0 {
+		return unfinished
+	}
+	if err := s.cfg.Forgetter.Forget(ctx, job.User, left...); err != nil {
+		for _, room := range left {
+			// Not %w: "still in the room" would pass for permanent, when it only
+			// means that an invite has just come in.
+			unfinished[room] = fmt.Errorf("forgetting: %s", err.Error())
+		}
+	}
+	return unfinished
+}
+
+// member returns the user's member event, or the zero Event.
+func (s *Service) member(ctx context.Context, user matrix.UserID, room matrix.RoomID) (matrix.Event, error) {
+	state, err := s.cfg.Host.State(ctx, room, []matrix.StateKey{matrix.MemberKey(user)})
+	if err != nil {
+		return matrix.Event{}, fmt.Errorf("reading room state: %w", err)
+	}
+	member, _ := state.Event(matrix.MemberKey(user))
+	return member, nil
+}
+
+// awaitRedactions holds a leave back, since nobody can send the user's
+// redactions after it.
+func (s *Service) awaitRedactions(ctx context.Context, job *queue.Job, room matrix.RoomID) error {
+	if s.cfg.Redactions == nil {
+		return nil
+	}
+	if pending, err := s.cfg.Redactions.Pending(ctx, job.User, room); err != nil || !pending {
+		return err
+	}
+	return outbox.Wait(job, "waiting for the user's redactions")
+}
+
+// leaveEvent keys the leave to the member event that it ends, so that a second
+// invite gets a second rejection.
+func (s *Service) leaveEvent(user matrix.UserID, room matrix.RoomID, ends matrix.EventID) matrix.Outgoing {
+	content := membership.DeactivatedLeave(s.cfg.MarkerNames)
+	if s.cfg.NoMarker {
+		content = json.RawMessage(`{"membership":"leave"}`)
+	}
+	return matrix.Outgoing{
+		Key:  digest.Of("leave", string(user), string(room), string(ends)),
+		Room: room, Sender: user, Type: matrix.TypeMember, StateKey: new(string(user)), Content: content,
+	}
+}

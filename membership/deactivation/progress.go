@@ -1,0 +1,64 @@
+package deactivation
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
+)
+
+// Progress says how far a deactivation has come.
+type Progress struct {
+	Record
+
+	Done    bool // nothing is pending, though something may have been given up
+	Rooms   int  // rooms queued to be left
+	Unbinds int  // unbinds still being retried
+
+	// GivenUp holds the jobs that need an operator, without their Data.
+	GivenUp []queue.Job
+}
+
+// Progress reports whether a user is deactivated, and if so how far the work
+// has come.
+func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, bool, error) {
+	record, ok, err := s.record(ctx, user)
+	if !ok {
+		return Progress{}, false, err
+	}
+	jobs, err := s.jobs(ctx, user)
+	if err != nil {
+		return Progress{}, false, err
+	}
+	p := Progress{Record: record}
+	for _, job := range jobs {
+		switch {
+		case job.State == queue.GivenUp:
+			job.Data = nil
+			p.GivenUp = append(p.GivenUp, job)
+		case job.Kind == kindUnbind:
+			p.Unbinds++
+		case job.Kind == kindLeave:
+			data, _ := outbox.Decode[leaves](&job) // an unreadable job is about to be given up
+			p.Rooms += len(data.Rooms)
+		}
+	}
+	p.Done = len(p.GivenUp) == len(jobs)
+	return p, true, nil
+}
+
+func (s *Service) jobs(ctx context.Context, user matrix.UserID) ([]queue.Job, error) {
+	var jobs []queue.Job
+	for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user}) {
+		if err != nil {
+			return nil, fmt.Errorf("deactivation: listing jobs: %w", err)
+		}
+		if slices.Contains(kinds, job.Kind) {
+			jobs = append(jobs, job)
+		}
+	}
+	return jobs, nil
+}

@@ -1,0 +1,99 @@
+package deactivation
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
+)
+
+// listing is the data of the job that lists a user's rooms.
+type listing struct {
+	Again bool `json:"again"` // the rooms have been queued before
+}
+
+// listRooms queues the user's leaves, waits for them, and lists again until no
+// room is left but those that were given up.
+func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error {
+	const waiting = "waiting for rooms to be left"
+	var data listing
+	if len(job.Data) > 0 {
+		var err error
+		if data, err = outbox.Decode[listing](job); err != nil {
+			return err
+		}
+		switch busy, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: job.User}, kindLeave); {
+		case err != nil:
+			return err
+		case busy:
+			return outbox.Wait(job, waiting)
+		}
+	}
+	rooms, err := s.rooms(ctx, job.User)
+	if err != nil {
+		return err
+	}
+	if data.Again {
+		if err := s.dropSettled(ctx, job.User, rooms); err != nil || len(rooms) == 0 {
+			return err
+		}
+	}
+	if err := s.cfg.Queue.Put(ctx, s.leaveJobs(job.User, rooms)...); err != nil {
+		return err
+	}
+	job.Data = outbox.Encode(listing{Again: true})
+	return outbox.Wait(job, waiting)
+}
+
+func (s *Service) rooms(ctx context.Context, user matrix.UserID) (map[matrix.RoomID]matrix.Membership, error) {
+	rooms := map[matrix.RoomID]matrix.Membership{}
+	for room, err := range s.cfg.Host.Rooms(ctx, user) {
+		if err != nil {
+			return nil, fmt.Errorf("listing rooms: %w", err)
+		}
+		if room.Membership.Active() {
+			rooms[room.ID] = room.Membership
+		}
+	}
+	return rooms, nil
+}
+
+// dropSettled takes out the rooms that were given up, and those that only a
+// lagging listing still shows.
+func (s *Service) dropSettled(ctx context.Context, user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership) error {
+	for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user, Kind: kindLeave, State: queue.GivenUp}) {
+		if err != nil {
+			return fmt.Errorf("listing jobs: %w", err)
+		}
+		delete(rooms, job.Room)
+	}
+	for _, room := range slices.Sorted(maps.Keys(rooms)) {
+		// A room whose state cannot be read stays in, to fail in its own job.
+		if member, err := s.member(ctx, user, room); err == nil && !member.Membership().Active() {
+			delete(rooms, room)
+		}
+	}
+	return nil
+}
+
+// leaveJobs batches the joined rooms. An invite or a knock may need an answer
+// from a server that is dead, so each has a job to itself, after those.
+func (s *Service) leaveJobs(user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership) []queue.Job {
+	var joined []matrix.RoomID
+	var batches, singles []queue.Job
+	for _, room := range slices.Sorted(maps.Keys(rooms)) {
+		if rooms[room] == matrix.Join {
+			joined = append(joined, room)
+		} else {
+			singles = append(singles, leaveJob(user, room))
+		}
+	}
+	for chunk := range slices.Chunk(joined, s.cfg.Batch) {
+		batches = append(batches, leaveJob(user, chunk...))
+	}
+	return outbox.Spread(append(batches, singles...))
+}

@@ -1,0 +1,218 @@
+package deactivation
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/lethe/lethe/internal/keylock"
+	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
+)
+
+// The kinds of job.
+const (
+	kindAccount = "deactivation.account" // lock, and with erase remove data
+	kindRooms   = "deactivation.rooms"   // list rooms until none is left
+	kindLeave   = "deactivation.leave"
+	kindUnbind  = "deactivation.unbind"
+)
+
+var kinds = []string{kindAccount, kindRooms, kindLeave, kindUnbind}
+
+// grace is how long a request may take, unbinding aside, before workers assume
+// that its process died.
+const grace = 15 * time.Second
+
+// A Service deactivates accounts. It is safe for concurrent use.
+type Service struct {
+	cfg Config
+
+	// Work on a user shares the lock; Cancel takes it alone, to wait for that.
+	users keylock.Locks[matrix.UserID]
+}
+
+// New returns a service, and registers its background work with cfg.Queue.
+func New(cfg Config) (*Service, error) {
+	required := need.Fields{
+		"ServerName": cfg.ServerName != "", "Host": cfg.Host != nil, "Accounts": cfg.Accounts != nil,
+		"Auth": cfg.Auth != nil, "Store": cfg.Store != nil, "Queue": cfg.Queue != nil,
+		"Eraser": cfg.Eraser != nil, "Forgetter": cfg.Forgetter != nil,
+	}
+	if err := required.Check("deactivation"); err != nil {
+		return nil, err
+	}
+	cfg.Batch = need.Positive(cfg.Batch, outbox.DefaultBatch)
+	cfg.UnbindDeadline = need.Positive(cfg.UnbindDeadline, 10*time.Second)
+	cfg.UnbindRetry = need.Positive(cfg.UnbindRetry, 24*time.Hour)
+	cfg.Logger = need.Logger(cfg.Logger)
+	s := &Service{cfg: cfg}
+	cfg.Queue.Handle(kindAccount, s.whileDeactivated(s.closeAccount))
+	cfg.Queue.Handle(kindRooms, s.whileDeactivated(s.listRooms))
+	cfg.Queue.Handle(kindLeave, s.whileDeactivated(s.leave))
+	cfg.Queue.Handle(kindUnbind, s.retryUnbind)
+	return s, nil
+}
+
+// A Result is the outcome of a deactivation. Its JSON form is the body of the
+// 200.
+type Result struct {
+	Unbind UnbindResult `json:"id_server_unbind_result"`
+}
+
+// Deactivate deactivates a local account. It checks no credentials and ignores
+// req.Auth; see [Service.Authorize]. Asking again is harmless, and may add
+// Erase.
+//
+// Once the deactivation is stored it will be completed, even if this call then
+// fails or ctx ends. An identity server never makes it fail.
+func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Request) (Result, error) {
+	if !s.local(user) {
+		return Result{}, matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be deactivated")
+	}
+	unlock, err := s.users.Share(ctx, user)
+	if err != nil {
+		return Result{}, err
+	}
+	defer unlock()
+	unbinds, result, err := s.planUnbinds(ctx, user, req.IDServer)
+	if err != nil {
+		return Result{}, err
+	}
+	// Locking the account may well close the client's connection.
+	patience := s.cfg.UnbindDeadline + grace
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
+
+	// The jobs go in first, held back, and end at once if they find no record.
+	// So the record alone decides, and there is never one without its jobs.
+	rest := []queue.Job{{ID: queue.ID{User: user, Kind: kindAccount}}, {ID: queue.ID{User: user, Kind: kindRooms}}}
+	held := slices.Concat(rest, unbinds)
+	for i := range held {
+		held[i].Due = time.Now().Add(patience)
+	}
+	if err := s.cfg.Queue.Put(ctx, held...); err != nil {
+		return Result{}, err
+	}
+	defer func() {
+		if err := s.cfg.Queue.Put(ctx, slices.Concat(rest, unbinds)...); err != nil {
+			s.cfg.Logger.WarnContext(ctx, "the rest of a deactivation will start late", "user", user, "error", err)
+		}
+	}()
+
+	record := Record{User: user, Since: time.Now(), Erase: req.Erase}
+	if err := s.cfg.Store.SaveDeactivation(ctx, record); err != nil {
+		return Result{}, fmt.Errorf("deactivation: saving: %w", err)
+	}
+	if err := s.lock(ctx, record); err != nil {
+		return Result{}, fmt.Errorf("deactivation: %w", err)
+	}
+	if !s.unbindNow(ctx, unbinds) {
+		result = UnbindNoSupport
+	}
+	return Result{Unbind: result}, nil
+}
+
+func (s *Service) local(user matrix.UserID) bool {
+	return user.Server() == s.cfg.ServerName && user.Validate() == nil
+}
+
+// lock does what must hold before the response.
+func (s *Service) lock(ctx context.Context, r Record) error {
+	if err := s.cfg.Accounts.Lock(ctx, r.User); err != nil {
+		return fmt.Errorf("locking the account: %w", err)
+	}
+	if r.Erase {
+		return s.cfg.Eraser.Erase(ctx, r.User)
+	}
+	return nil
+}
+
+// closeAccount locks again: the request may have died first, or a login may have
+// been under way.
+func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) error {
+	if err := s.lock(ctx, r); err != nil || !r.Erase {
+		return err
+	}
+	if err := s.cfg.Accounts.EraseData(ctx, r.User); err != nil {
+		return fmt.Errorf("erasing the account's data: %w", err)
+	}
+	if s.cfg.AccountData != nil {
+		return s.cfg.AccountData.DeleteAll(ctx, r.User)
+	}
+	return nil
+}
+
+// whileDeactivated makes a handler whose job is done, untried, if the user has
+// no record.
+func (s *Service) whileDeactivated(work func(context.Context, *queue.Job, Record) error) queue.Handler {
+	return func(ctx context.Context, job *queue.Job) error {
+		unlock, err := s.users.Share(ctx, job.User)
+		if err != nil {
+			return err
+		}
+		defer unlock()
+		record, ok, err := s.record(ctx, job.User)
+		if !ok {
+			return err
+		}
+		return work(ctx, job, record)
+	}
+}
+
+func (s *Service) record(ctx context.Context, user matrix.UserID) (Record, bool, error) {
+	if !s.local(user) {
+		return Record{}, false, nil
+	}
+	record, ok, err := s.cfg.Store.Deactivation(ctx, user)
+	if err != nil {
+		return Record{}, false, fmt.Errorf("deactivation: reading the record: %w", err)
+	}
+	return record, ok, nil
+}
+
+// OnEvent makes a deactivated user leave a room that they are invited to, or
+// turn up in, afterwards. Call it for every event once it is stored, invites
+// from other servers included: at least once, in any order. An error means
+// "call again". It reads only the event's room, type, state key and content.
+func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
+	if entering := e.Membership().Active() && e.Room.Validate() == nil; !entering {
+		return nil
+	}
+	user := matrix.UserID(*e.StateKey)
+	if _, ok, err := s.record(ctx, user); !ok {
+		return err
+	}
+	return s.cfg.Queue.Put(ctx, leaveJob(user, e.Room))
+}
+
+// Cancel is for reactivation: it drops whatever is still queued, and waits for
+// the attempts under way in this process. Call it before unlocking the account.
+// It undoes nothing: left rooms stay left, and erased events erased.
+func (s *Service) Cancel(ctx context.Context, user matrix.UserID) error {
+	if !s.local(user) {
+		return nil
+	}
+	unlock, err := s.users.Lock(ctx, user)
+	if err != nil {
+		return err
+	}
+	defer unlock()
+	if err := s.cfg.Store.DeleteDeactivation(ctx, user); err != nil {
+		return fmt.Errorf("deactivation: deleting the record: %w", err)
+	}
+	jobs, err := s.jobs(ctx, user)
+	if err != nil {
+		return err
+	}
+	for i := range jobs {
+		jobs[i] = queue.Job{ID: jobs[i].ID, State: queue.Done}
+	}
+	if err := s.cfg.Queue.Put(ctx, jobs...); err != nil {
+		return err
+	}
+	return s.cfg.Eraser.Resume(ctx, user)
+}

@@ -1,0 +1,71 @@
+package redaction
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/matrix"
+)
+
+// events loads events by ID, trusting the host for neither order nor uniqueness.
+func (s *Service) events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) (map[matrix.EventID]matrix.Event, error) {
+	events, err := s.cfg.Host.Events(ctx, room, ids)
+	if err != nil {
+		return nil, fmt.Errorf("redaction: loading events: %w", err)
+	}
+	byID := make(map[matrix.EventID]matrix.Event, len(events))
+	for _, e := range events {
+		byID[e.ID] = e
+	}
+	return byID, nil
+}
+
+// children reads the listings to their end before anything is redacted: an
+// index that shrinks meanwhile could skip entries, and the host's cursor might
+// hold the only connection to a database that the store shares.
+func (s *Service) children(ctx context.Context, room matrix.RoomID, parents ...matrix.EventID) ([]matrix.EventID, error) {
+	var ids []matrix.EventID
+	for _, parent := range parents {
+		for id, err := range s.cfg.Host.Children(ctx, room, parent) {
+			if err != nil {
+				return nil, fmt.Errorf("redaction: listing children: %w", err)
+			}
+			ids = append(ids, id)
+		}
+	}
+	return distinct(ids), nil
+}
+
+// A redactor is one user in one room, as things stand now.
+type redactor struct {
+	Permission
+	room    matrix.RoomID
+	version matrix.RoomVersion
+}
+
+func (s *Service) redactor(ctx context.Context, room matrix.RoomID, user matrix.UserID) (redactor, error) {
+	state, err := s.cfg.Host.State(ctx, room,
+		[]matrix.StateKey{{Type: matrix.TypeCreate}, {Type: matrix.TypePowerLevels}, matrix.MemberKey(user)})
+	if err != nil {
+		return redactor{}, fmt.Errorf("redaction: reading room state: %w", err)
+	}
+	permission, err := NewPermission(state, user)
+	return redactor{permission, room, state.Version}, err
+}
+
+// redaction builds the event that redacts target.
+func (r redactor) redaction(key string, target matrix.EventID, reason string) matrix.Outgoing {
+	out := matrix.Outgoing{Key: key, Room: r.room, Sender: r.user, Type: matrix.TypeRedaction}
+	content := rawjson.Value("{}")
+	if reason != "" {
+		content = rawjson.Set(content, "reason", rawjson.AppendString(nil, reason))
+	}
+	if r.version.RedactsInContent {
+		content = rawjson.Set(content, "redacts", rawjson.AppendString(nil, string(target)))
+	} else {
+		out.Redacts = target
+	}
+	out.Content = []byte(content)
+	return out
+}

@@ -1,0 +1,149 @@
+package redaction
+
+import (
+	"slices"
+	"strconv"
+
+	"github.com/lethe/lethe/internal/digest"
+	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/matrix"
+)
+
+const (
+	relReplace    = "m.replace"
+	relAnnotation = "m.annotation"
+	relThread     = "m.thread"
+)
+
+// A Skip is the reason why an event is not redacted. The empty Skip means that
+// it is.
+type Skip string
+
+// The reasons. More may be added.
+const (
+	SkipRedacted  Skip = "already-redacted"
+	SkipOtherRoom Skip = "other-room"
+	SkipUnrelated Skip = "not-related"
+	SkipType      Skip = "type-not-requested"
+	SkipProtected Skip = "protected-event" // m.room.create or m.room.server_acl
+
+	SkipEditSender  Skip = "edit-by-other-sender"
+	SkipEditType    Skip = "edit-of-other-type"
+	SkipEditState   Skip = "edit-with-state-key"
+	SkipEditContent Skip = "edit-without-new-content"
+	SkipNoKey       Skip = "annotation-without-key"
+	SkipNested      Skip = "parent-is-a-relation" // of a type that cannot have this child
+	SkipInvalid     Skip = "invalid-relation"     // by [Config.Valid]
+
+	SkipNotJoined   Skip = "not-joined"
+	SkipSendLevel   Skip = "cannot-send-redactions"
+	SkipRedactLevel Skip = "cannot-redact-others"
+)
+
+// A Parent is what validity needs to know of an event, recorded before its
+// redaction removes its own relation.
+type Parent struct {
+	ID      matrix.EventID
+	Sender  matrix.UserID
+	Type    string
+	IsState bool
+	RelType string // of the parent's own relation, if it has one
+}
+
+// An Order says that the children of an event are to be redacted. It stands for
+// good. One without RelTypes covers nothing, and only records its Parent.
+type Order struct {
+	Room      matrix.RoomID
+	Parent    Parent
+	Requester matrix.UserID
+	RelTypes  []string
+	Reason    string
+	Depth     int // generations to follow below the children
+}
+
+// NewOrder returns the order that req gives, where target is the event as it
+// was before its redaction.
+func NewOrder(req Request, target matrix.Event) Order {
+	return Order{
+		Room:      req.Room,
+		Parent:    parentOf(target),
+		Requester: req.Caller.User,
+		RelTypes:  distinct(slices.Clone(req.RelTypes)),
+		Reason:    req.Reason,
+	}
+}
+
+func parentOf(e matrix.Event) Parent {
+	relation, _ := e.Relation()
+	return Parent{ID: e.ID, Sender: e.Sender, Type: e.Type, IsState: e.StateKey != nil, RelType: relation.Type}
+}
+
+// Key tells apart the orders on one parent. It is 32 characters of URL-safe
+// ASCII, and does not depend on Room or Parent.
+func (o Order) Key() string {
+	return digest.Of(append([]string{string(o.Requester), o.Reason, strconv.Itoa(o.Depth)}, o.RelTypes...)...)
+}
+
+// Check says whether the order covers child: a direct, valid relation of a
+// requested type, in the same room. Permission is a separate question.
+func (o Order) Check(child matrix.Event) Skip {
+	relation, ok := child.Relation()
+	switch {
+	case child.Room != o.Room:
+		return SkipOtherRoom
+	case child.Redacted:
+		return SkipRedacted
+	case !ok || relation.Parent != o.Parent.ID || child.ID == o.Parent.ID:
+		return SkipUnrelated
+	case !slices.Contains(o.RelTypes, relation.Type) && !slices.Contains(o.RelTypes, AnyType):
+		return SkipType
+	case child.Type == matrix.TypeCreate || child.Type == "m.room.server_acl":
+		return SkipProtected
+	}
+	switch relation.Type {
+	case relReplace:
+		return o.Parent.checkEdit(child)
+	case relAnnotation:
+		return o.Parent.checkAnnotation(child)
+	case relThread:
+		// https://spec.matrix.org/latest/client-server-api/#validation-of-mthread-relationships
+		if o.Parent.RelType != "" {
+			return SkipNested
+		}
+	}
+	return ""
+}
+
+// https://spec.matrix.org/latest/client-server-api/#validity-of-replacement-events
+func (p Parent) checkEdit(edit matrix.Event) Skip {
+	switch {
+	case edit.Sender != p.Sender:
+		return SkipEditSender
+	case edit.Type != p.Type:
+		return SkipEditType
+	case edit.StateKey != nil || p.IsState:
+		return SkipEditState
+	case p.RelType == relReplace:
+		return SkipNested
+	case edit.Type != "m.room.encrypted" && !rawjson.Value(edit.Content).Get("m.new_content").IsObject():
+		return SkipEditContent
+	}
+	return ""
+}
+
+// https://spec.matrix.org/latest/client-server-api/#event-annotations-and-reactions
+func (p Parent) checkAnnotation(annotation matrix.Event) Skip {
+	switch {
+	case !rawjson.Value(annotation.Content).Get("m.relates_to", "key").IsString():
+		return SkipNoKey
+	case p.RelType == relAnnotation || p.RelType == relReplace:
+		return SkipNested
+	}
+	return ""
+}
+
+// below returns the order that takes the children of one of o's children.
+func (o Order) below(child matrix.Event) Order {
+	o.Parent, o.RelTypes, o.Depth = parentOf(child), []string{AnyType}, o.Depth-1
+	return o
+}

@@ -1,0 +1,192 @@
+package redaction
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/lethe/lethe/internal/digest"
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+)
+
+// finishWithin bounds the part of a request that goes on after its client has
+// hung up.
+const finishWithin = time.Minute
+
+// Redact redacts the target, stores the order for its children, and returns the
+// ID of the target's redaction without waiting for them. A repeat with the same
+// caller, room, target and transaction ID returns the same ID and sends nothing.
+//
+// It refuses as [Service.Prepare] does, or with the host's own refusal to send.
+// After any other error the target may be redacted already; repeating the
+// request completes it.
+func (s *Service) Redact(ctx context.Context, req Request) (matrix.EventID, error) {
+	if req.TxnID == "" {
+		return s.redact(ctx, req, rand.Text())
+	}
+	c := req.Caller
+	key := digest.Of("target", string(c.User), c.Device, c.AppService, string(req.Room), string(req.Target), req.TxnID)
+	unlock, err := s.txns.Lock(ctx, key)
+	if err != nil {
+		return "", err
+	}
+	defer unlock()
+	switch id, err := s.cfg.Store.Transaction(ctx, key); {
+	case err != nil:
+		return "", fmt.Errorf("redaction: reading the transaction: %w", err)
+	case id != "":
+		return id, nil
+	}
+	return s.redact(ctx, req, key)
+}
+
+func (s *Service) redact(ctx context.Context, req Request, key string) (matrix.EventID, error) {
+	order, r, err := s.prepare(ctx, req)
+	if err != nil {
+		return "", err
+	}
+	// A client that sees the target go will not ask again for its children.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishWithin)
+	defer cancel()
+
+	sent := outbox.Send(ctx, s.cfg.Host, []matrix.Outgoing{r.redaction(key, req.Target, req.Reason)})[0]
+	if _, public := errors.AsType[*matrix.Error](sent.Err); !public && errors.Is(sent.Err, matrix.ErrPermanent) {
+		return "", errors.Join(matrix.Errorf(403, "M_FORBIDDEN", "the server refused the redaction"), sent.Err)
+	}
+	if sent.Err != nil {
+		return "", fmt.Errorf("redaction: sending: %w", sent.Err)
+	}
+	if err := s.Place(ctx, order); err != nil {
+		return "", err
+	}
+	if req.TxnID != "" {
+		if err := s.cfg.Store.SaveTransaction(ctx, key, sent.ID, time.Now().Add(s.cfg.TxnTTL)); err != nil {
+			return "", fmt.Errorf("redaction: saving the transaction: %w", err)
+		}
+	}
+	return sent.ID, nil
+}
+
+// Prepare checks a request and returns its order, which has no effect until it
+// is passed to [Service.Place]. Call it before the target is redacted.
+//
+// A target that is unknown or in another room is 404 M_NOT_FOUND, one that the
+// caller may not redact is 403 M_FORBIDDEN, and a malformed ID is 400
+// M_INVALID_PARAM. A target that is already redacted is fine.
+func (s *Service) Prepare(ctx context.Context, req Request) (Order, error) {
+	order, _, err := s.prepare(ctx, req)
+	return order, err
+}
+
+func (s *Service) prepare(ctx context.Context, req Request) (Order, redactor, error) {
+	order, r, err := s.draft(ctx, req)
+	if err != nil || len(order.RelTypes) == 0 || order.Parent.RelType == "" {
+		return order, r, err
+	}
+	// After a crash between the target's redaction and Place, nothing else
+	// would tell the repeated request what the target was.
+	if err := s.cfg.Store.SaveOrders(ctx, []Order{{Room: order.Room, Parent: order.Parent}}); err != nil {
+		return Order{}, r, fmt.Errorf("redaction: recording the target: %w", err)
+	}
+	return order, r, nil
+}
+
+// draft checks the target and writes nothing.
+func (s *Service) draft(ctx context.Context, req Request) (Order, redactor, error) {
+	if err := req.validate(); err != nil {
+		return Order{}, redactor{}, err
+	}
+	events, err := s.events(ctx, req.Room, []matrix.EventID{req.Target})
+	if err != nil {
+		return Order{}, redactor{}, err
+	}
+	target, ok := events[req.Target]
+	if !ok || target.Room != req.Room {
+		return Order{}, redactor{}, matrix.Errorf(404, "M_NOT_FOUND", "there is no such event in this room")
+	}
+	r, err := s.redactor(ctx, req.Room, req.Caller.User)
+	if err != nil {
+		return Order{}, r, err
+	}
+	if skip := r.Check(target); skip != "" {
+		return Order{}, r, matrix.Errorf(403, "M_FORBIDDEN", "you may not redact this event: %s", skip)
+	}
+	order := NewOrder(req, target)
+	order.Depth = s.cfg.Descendants
+	if target.Redacted && len(order.RelTypes) > 0 {
+		earlier, err := s.orders(ctx, req.Room, req.Target)
+		if err != nil {
+			return Order{}, r, err
+		}
+		for _, o := range earlier {
+			order.Parent.RelType = cmp.Or(order.Parent.RelType, o.Parent.RelType)
+		}
+	}
+	return order, r, nil
+}
+
+// Place stores an order from [Service.Prepare] and queues its children. Call it
+// once the target is redacted, and answer the client only if it succeeds. It is
+// idempotent, and does nothing for an order without relation types.
+func (s *Service) Place(ctx context.Context, order Order) error {
+	if len(order.RelTypes) == 0 {
+		return nil
+	}
+	if err := cmp.Or(order.Requester.Validate(), order.Room.Validate(), order.Parent.ID.Validate()); err != nil {
+		return err
+	}
+	return s.place(ctx, []Order{order})
+}
+
+// place takes orders that differ only in their parents. They are stored before
+// the scan is queued, so each child is seen by the scan or by OnEvent.
+func (s *Service) place(ctx context.Context, orders []Order) error {
+	if len(orders) == 0 {
+		return nil
+	}
+	if err := s.cfg.Store.SaveOrders(ctx, orders); err != nil {
+		return fmt.Errorf("redaction: saving the order: %w", err)
+	}
+	return s.cfg.Queue.Put(ctx, scanJob(orders))
+}
+
+// DryRun returns what [Service.Redact] would decide now, for the target first
+// and then for each event that the host lists below it. It refuses as Redact
+// does, and changes nothing.
+func (s *Service) DryRun(ctx context.Context, req Request) ([]Decision, error) {
+	order, r, err := s.draft(ctx, req)
+	if err != nil {
+		return nil, err
+	}
+	decisions := []Decision{{Room: req.Room, Event: req.Target}}
+	for orders := []Order{order}; len(orders) > 0; {
+		order, orders = orders[0], orders[1:]
+		ids, err := s.children(ctx, req.Room, order.Parent.ID)
+		if err != nil {
+			return nil, err
+		}
+		for chunk := range slices.Chunk(ids, s.cfg.Batch) {
+			events, err := s.events(ctx, req.Room, chunk)
+			if err != nil {
+				return nil, err
+			}
+			for _, id := range chunk {
+				child, ok := events[id]
+				if !ok {
+					continue
+				}
+				skip := cmp.Or(s.check(order, child), r.Check(child))
+				decisions = append(decisions, Decision{Room: req.Room, Event: id, Skip: skip})
+				if skip == "" && order.Depth > 0 {
+					orders = append(orders, order.below(child))
+				}
+			}
+		}
+	}
+	return decisions, nil
+}
