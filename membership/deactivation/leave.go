@@ -67,7 +67,7 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 		}
 	}
 	for i, sent := range outbox.Send(ctx, s.cfg.Host, batch) {
-		if room := batch[i].Room; sent.Err != nil {
+		if room := batch[i].Room; sent.Err != nil && !s.gone(ctx, job.User, room) {
 			unfinished[room] = fmt.Errorf("leaving: %w", sent.Err)
 		} else {
 			left = append(left, room)
@@ -94,6 +94,13 @@ func (s *Service) member(ctx context.Context, user matrix.UserID, room matrix.Ro
 	}
 	member, _ := state.Event(matrix.MemberKey(user))
 	return member, nil
+}
+
+// gone reports whether the user is known to be out of a room, by a leave of
+// ours or by someone's kick.
+func (s *Service) gone(ctx context.Context, user matrix.UserID, room matrix.RoomID) bool {
+	member, err := s.member(ctx, user, room)
+	return err == nil && !member.Membership().Active()
 }
 
 // awaitRedactions holds a leave back, since nobody can send the user's

@@ -73,7 +73,7 @@ func (s *Service) dropSettled(ctx context.Context, user matrix.UserID, rooms map
 	}
 	for _, room := range slices.Sorted(maps.Keys(rooms)) {
 		// A room whose state cannot be read stays in, to fail in its own job.
-		if member, err := s.member(ctx, user, room); err == nil && !member.Membership().Active() {
+		if s.gone(ctx, user, room) {
 			delete(rooms, room)
 		}
 	}

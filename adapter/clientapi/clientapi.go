@@ -1,0 +1,125 @@
+// Package clientapi puts lethe's features on HTTP, as one middleware that works
+// around any net/http router.
+//
+// It answers these routes itself, under every version prefix:
+//
+//	GET, PUT, DELETE  /user/{user}/account_data/{type}
+//	GET, PUT, DELETE  /user/{user}/rooms/{room}/account_data/{type}
+//	PUT               /rooms/{room}/redact/{event}/{txn}
+//	POST              /rooms/{room}/redact/{event}
+//	POST              /rooms/{room}/forget
+//	POST              /account/deactivate
+//
+// On the host's own routes it adds our flags to /versions and /capabilities,
+// filters sync, refuses to read forgotten rooms, and applies erasure to the
+// client and federation routes that serve events. It holds such a response back
+// until it is complete, and answers 500 if it cannot read or check it.
+//
+// A route whose service is not configured, and every other request, goes to the
+// host untouched.
+package clientapi
+
+import (
+	"log/slog"
+	"net/http"
+	"time"
+
+	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership"
+	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
+	"github.com/lethe/lethe/redaction/erasure"
+)
+
+// An Authenticator is the host's access token check.
+type Authenticator interface {
+	// Authenticate says who sent a request, exactly as the host's own routes
+	// would: from the header or the query, with an application service's
+	// user_id. It returns the zero Caller if there is no token, and a
+	// [*matrix.Error], usually 401 M_UNKNOWN_TOKEN, for a bad one. It must not
+	// read the body.
+	Authenticate(r *http.Request) (matrix.Caller, error)
+}
+
+// An Action is a kind of request that the host may limit.
+type Action string
+
+// The actions. More may be added.
+const (
+	WriteAccountData Action = "write-account-data"
+	Redact           Action = "redact"
+	Forget           Action = "forget"
+	Deactivate       Action = "deactivate" // each attempt, with or without a token
+)
+
+// Config configures an [API].
+type Config struct {
+	Auth Authenticator // required
+
+	// Each service turns on its routes, its filters and its flag.
+	AccountData  *accountdata.Service
+	Redaction    *redaction.Service
+	Membership   *membership.Service
+	Erasure      *erasure.Service
+	Deactivation *deactivation.Service
+
+	// RateLimit, if set, is asked before each action. A positive result refuses
+	// the request with 429, and is how long the client should wait. Without a
+	// token the caller is zero, so limit by address too: a deactivation attempt
+	// is a guess at a password.
+	RateLimit func(r *http.Request, caller matrix.Caller, action Action) time.Duration
+
+	Limits matrix.Limits
+
+	// MaxResponse bounds a host's response that has to be held back, in bytes
+	// after decompression. Default 256 MiB.
+	MaxResponse int
+
+	// Names chooses the spellings written to /versions and /capabilities; by
+	// default, both.
+	Names matrix.Names
+
+	Logger *slog.Logger // optional; gets the errors that clients see only as 500
+}
+
+// An API serves lethe's part of the Matrix API. It is safe for concurrent use.
+type API struct {
+	cfg    Config
+	routes []route
+}
+
+// New returns an API.
+func New(cfg Config) (*API, error) {
+	if err := (need.Fields{"Auth": cfg.Auth != nil}).Check("clientapi"); err != nil {
+		return nil, err
+	}
+	cfg.Limits = cfg.Limits.WithDefaults()
+	cfg.MaxResponse = need.Positive(cfg.MaxResponse, 256<<20)
+	cfg.Logger = need.Logger(cfg.Logger)
+	a := &API{cfg: cfg}
+	a.routes = append(a.ownRoutes(), a.hostRoutes()...)
+	return a, nil
+}
+
+// Middleware wraps the host's handler for client and federation requests. Mount
+// it where the path still holds "/_matrix/".
+func (a *API) Middleware(next http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		matches := a.match(r)
+		if len(matches) == 0 {
+			next.ServeHTTP(w, r)
+			return
+		}
+		var err error
+		if m := matches[0]; m.serve != nil {
+			err = a.serve(w, r, m)
+		} else {
+			err = a.relay(w, r, next, matches)
+		}
+		if err != nil {
+			a.writeError(w, r, matches[0].route, err)
+		}
+	})
+}

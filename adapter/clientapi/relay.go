@@ -1,0 +1,159 @@
+package clientapi
+
+import (
+	"bytes"
+	"compress/gzip"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/lethe/lethe/matrix"
+)
+
+var errTooLarge = errors.New("the host's response is larger than Config.MaxResponse")
+
+// relay passes a request to the host and filters its response, or returns the
+// error to answer with.
+func (a *API) relay(w http.ResponseWriter, r *http.Request, next http.Handler, readings []match) error {
+	m := readings[0]
+	if other := readings[len(readings)-1]; other.route != m.route || other.room != m.room {
+		return matrix.Errorf(400, "M_INVALID_PARAM", "the path can be read as two different routes")
+	}
+	r = r.WithContext(r.Context()) // a copy, whose body and header we may replace
+	filter, err := m.prepare(r, readings)
+	if err != nil {
+		return err
+	}
+	if filter == nil || r.Method == http.MethodHead {
+		next.ServeHTTP(w, r)
+		return nil
+	}
+	r.Header = readable(r.Header)
+	held := &heldResponse{to: w, header: w.Header().Clone(), limit: a.cfg.MaxResponse}
+	next.ServeHTTP(held, r)
+	if err := held.apply(filter); err != nil {
+		return err
+	}
+	clear(w.Header())
+	maps.Copy(w.Header(), held.header)
+	w.WriteHeader(held.status)
+	_, _ = w.Write(held.body) // a client that has gone cannot be told
+	return nil
+}
+
+// readable returns request headers that invite a whole response in an encoding
+// that we can read.
+func readable(h http.Header) http.Header {
+	accept := strings.Join(h.Values("Accept-Encoding"), ",")
+	if (accept == "" || accept == "gzip") && h.Get("Range") == "" {
+		return h
+	}
+	h = h.Clone()
+	h.Del("Range")
+	h.Del("Accept-Encoding")
+	for coding := range strings.SplitSeq(strings.ToLower(strings.ReplaceAll(accept, " ", "")), ",") {
+		name, weight, weighted := strings.Cut(coding, ";q=")
+		if name == "gzip" && (!weighted || strings.Trim(weight, "0.") != "") {
+			h.Set("Accept-Encoding", "gzip")
+		}
+	}
+	return h
+}
+
+// A heldResponse lets nothing through to the client. It has no Unwrap, which
+// would let a handler hijack the connection and write past the filter.
+type heldResponse struct {
+	to     http.ResponseWriter
+	header http.Header
+	status int
+	body   []byte
+	limit  int
+	over   bool
+}
+
+func (h *heldResponse) Header() http.Header { return h.header }
+
+func (h *heldResponse) WriteHeader(status int) {
+	if h.status == 0 && status >= http.StatusOK {
+		h.status = status
+	}
+}
+
+func (h *heldResponse) Write(p []byte) (int, error) {
+	h.WriteHeader(http.StatusOK)
+	if h.over = h.over || len(p) > h.limit-len(h.body); h.over {
+		return 0, errTooLarge
+	}
+	h.body = append(h.body, p...)
+	return len(p), nil
+}
+
+// Flush does nothing, for the handlers that expect to find it.
+func (h *heldResponse) Flush() {}
+
+// SetWriteDeadline lets a long poll outlast the server's write timeout.
+func (h *heldResponse) SetWriteDeadline(t time.Time) error {
+	return http.NewResponseController(h.to).SetWriteDeadline(t)
+}
+
+// SetReadDeadline is its counterpart.
+func (h *heldResponse) SetReadDeadline(t time.Time) error {
+	return http.NewResponseController(h.to).SetReadDeadline(t)
+}
+
+// apply filters a successful response, keeping its compression.
+func (h *heldResponse) apply(filter filter) error {
+	h.WriteHeader(http.StatusOK)
+	if h.over {
+		return errTooLarge
+	}
+	if h.status >= http.StatusMultipleChoices || h.status == http.StatusNoContent && len(h.body) == 0 {
+		return nil
+	}
+	plain, zipped, err := h.decode()
+	if err != nil {
+		return fmt.Errorf("reading the host's response: %w", err)
+	}
+	filtered, err := filter(plain)
+	if err != nil || bytes.Equal(filtered, plain) {
+		return err
+	}
+	if h.body = filtered; zipped {
+		var buf bytes.Buffer
+		z, _ := gzip.NewWriterLevel(&buf, gzip.BestSpeed) // the level is valid
+		if _, err := z.Write(filtered); err != nil {
+			return err
+		}
+		if err := z.Close(); err != nil {
+			return err
+		}
+		h.body = buf.Bytes()
+	}
+	h.header.Del("ETag")
+	h.header.Set("Content-Length", strconv.Itoa(len(h.body)))
+	return nil
+}
+
+func (h *heldResponse) decode() (plain []byte, zipped bool, err error) {
+	// An outer middleware may have announced the compression that it is yet to do.
+	encoding := strings.ToLower(strings.Join(h.header.Values("Content-Encoding"), ","))
+	if encoding == "" || encoding == "identity" || strings.EqualFold(encoding, h.to.Header().Get("Content-Encoding")) {
+		return h.body, false, nil
+	}
+	if encoding != "gzip" && encoding != "x-gzip" {
+		return nil, false, fmt.Errorf("unknown Content-Encoding %q", encoding)
+	}
+	z, err := gzip.NewReader(bytes.NewReader(h.body))
+	if err != nil {
+		return nil, true, err
+	}
+	plain, over, err := readAtMost(z, h.limit)
+	if over {
+		return nil, true, errTooLarge
+	}
+	return plain, true, err
+}

@@ -1,0 +1,178 @@
+package clientapi
+
+import (
+	"encoding/json"
+	"errors"
+	"io"
+	"math"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/internal/reqbody"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
+)
+
+const emptyObject = "{}"
+
+func (a *API) ownRoutes() (routes []route) {
+	put, post := []string{http.MethodPut}, []string{http.MethodPost}
+	if a.cfg.AccountData != nil {
+		methods := []string{http.MethodGet, http.MethodPut, http.MethodDelete}
+		for _, p := range []string{"user/{}/account_data/{}", "user/{}/rooms/{room}/account_data/{}"} {
+			routes = append(routes, route{methods: methods, pattern: pattern(p), action: WriteAccountData, serve: a.accountData})
+		}
+	}
+	if a.cfg.Redaction != nil {
+		routes = append(routes,
+			route{methods: put, pattern: pattern("rooms/{room}/redact/{}/{}"), action: Redact, serve: a.redact},
+			// Not in the specification, but old clients and bots use it.
+			route{methods: post, pattern: pattern("rooms/{room}/redact/{}"), action: Redact, serve: a.redact})
+	}
+	if a.cfg.Membership != nil {
+		routes = append(routes, route{methods: post, pattern: pattern("rooms/{room}/forget"), action: Forget, serve: a.forget})
+	}
+	if a.cfg.Deactivation != nil {
+		routes = append(routes,
+			route{methods: post, pattern: pattern("account/deactivate"), action: Deactivate, optional: true, serve: a.deactivate})
+	}
+	return routes
+}
+
+// serve answers one of our own routes, or returns the error to answer with.
+func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
+	if r.Method == http.MethodOptions {
+		writeJSON(w, http.StatusOK, []byte(emptyObject))
+		return nil
+	}
+	if !slices.Contains(m.methods, r.Method) {
+		w.Header().Set("Allow", strings.Join(m.methods, ", ")+", OPTIONS")
+		return matrix.Errorf(405, "M_UNRECOGNIZED", "this route takes %s", strings.Join(m.methods, ", "))
+	}
+	caller, err := a.cfg.Auth.Authenticate(r)
+	if err != nil {
+		return err
+	}
+	if caller.User == "" && !m.optional {
+		return matrix.Errorf(401, "M_MISSING_TOKEN", "this route needs an access token")
+	}
+	if a.cfg.RateLimit != nil && r.Method != http.MethodGet {
+		if wait := a.cfg.RateLimit(r, caller, m.action); wait > 0 {
+			return &matrix.Error{Status: 429, Code: "M_LIMIT_EXCEEDED", Message: "too many requests", RetryAfter: wait}
+		}
+	}
+	response, err := m.serve(r, m, caller)
+	if err == nil {
+		writeJSON(w, http.StatusOK, response)
+	}
+	return err
+}
+
+// readBody reads no more than it takes to know that a body is too large.
+func readBody(r *http.Request, limit int) ([]byte, error) {
+	if r.ContentLength > int64(limit) {
+		return nil, reqbody.TooLarge(limit)
+	}
+	if r.Body == nil {
+		return nil, nil
+	}
+	body, over, err := readAtMost(r.Body, limit)
+	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
+		return nil, reqbody.TooLarge(int(tooLarge.Limit)) // the host has a lower limit
+	}
+	switch {
+	case err != nil:
+		return nil, matrix.Errorf(400, "M_NOT_JSON", "the request body was cut short")
+	case over:
+		return nil, reqbody.TooLarge(limit)
+	}
+	return body, nil
+}
+
+// readAtMost returns what it read, which is one byte over limit if over is true.
+func readAtMost(r io.Reader, limit int) (data []byte, over bool, err error) {
+	data, err = io.ReadAll(io.LimitReader(r, min(int64(limit), math.MaxInt64-1)+1))
+	return data, len(data) > limit, err
+}
+
+func (a *API) accountData(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
+	service := a.cfg.AccountData
+	key := accountdata.Key{User: matrix.UserID(m.args[0]), Room: m.room, Type: m.args[1]}
+	if r.Method == http.MethodGet {
+		if err := service.CheckRead(caller.User, key); err != nil {
+			return nil, err
+		}
+		return service.Get(r.Context(), key)
+	}
+	if err := service.CheckWrite(caller.User, key); err != nil {
+		return nil, err
+	}
+	if r.Method == http.MethodDelete {
+		return []byte(emptyObject), service.Delete(r.Context(), key)
+	}
+	body, err := readBody(r, a.cfg.Limits.AccountData)
+	if err != nil {
+		return nil, err
+	}
+	content, err := accountdata.ParseContent(body, a.cfg.Limits)
+	if err != nil {
+		return nil, err
+	}
+	return []byte(emptyObject), service.Set(r.Context(), key, content)
+}
+
+func (a *API) redact(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
+	body, err := readBody(r, a.cfg.Limits.Body)
+	if err != nil {
+		return nil, err
+	}
+	req, err := redaction.ParseRequest(body, a.cfg.Limits)
+	if err != nil {
+		return nil, err
+	}
+	req.Caller, req.Room, req.Target = caller, m.room, matrix.EventID(m.args[0])
+	if len(m.args) > 1 {
+		req.TxnID = m.args[1]
+	}
+	id, err := a.cfg.Redaction.Redact(r.Context(), req)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(struct {
+		EventID matrix.EventID `json:"event_id"`
+	}{id})
+}
+
+func (a *API) forget(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
+	body, err := readBody(r, a.cfg.Limits.Body)
+	if err != nil {
+		return nil, err
+	}
+	if _, err := reqbody.ParseOptional(body, a.cfg.Limits); err != nil {
+		return nil, err
+	}
+	return []byte(emptyObject), a.cfg.Membership.Forget(r.Context(), caller.User, m.room)
+}
+
+func (a *API) deactivate(r *http.Request, _ match, caller matrix.Caller) ([]byte, error) {
+	body, err := readBody(r, a.cfg.Limits.Body)
+	if err != nil {
+		return nil, err
+	}
+	req, err := deactivation.ParseRequest(body, a.cfg.Limits)
+	if err != nil {
+		return nil, err
+	}
+	user, err := a.cfg.Deactivation.Authorize(r.Context(), caller, req)
+	if err != nil {
+		return nil, err
+	}
+	result, err := a.cfg.Deactivation.Deactivate(r.Context(), user, req)
+	if err != nil {
+		return nil, err
+	}
+	return json.Marshal(result)
+}

@@ -1,0 +1,141 @@
+package lethe
+
+import (
+	"errors"
+	"log/slog"
+
+	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/clientapi"
+	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership"
+	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/queue"
+	"github.com/lethe/lethe/redaction"
+	"github.com/lethe/lethe/redaction/erasure"
+)
+
+// A Store is all of lethe's own storage. Packages adapter/sqlstore and
+// adapter/memstore each have one.
+type Store interface {
+	accountdata.Store
+	redaction.Store
+	membership.Store
+	erasure.Store
+	deactivation.Store
+	queue.Store
+}
+
+// Config turns features on: each one whose field is not nil.
+//
+// In the nested configurations, set the host's adapters and any options. [New]
+// fills in what is left empty of the rest: the server name, stores, queue,
+// logger, and the services that one feature needs of another.
+type Config struct {
+	ServerName matrix.ServerName // required
+	Store      Store             // required
+	Logger     *slog.Logger      // optional
+
+	AccountData *accountdata.Config // set its Store to use the host's own table
+	Redaction   *redaction.Config
+	Membership  *membership.Config
+	Erasure     *erasure.Config
+
+	// Deactivation needs Membership and Erasure too, or else the host's own
+	// Forgetter and Eraser.
+	Deactivation *deactivation.Config
+
+	HTTP  clientapi.Config // its Auth is required
+	Queue queue.Config
+}
+
+// New wires the features that cfg turns on, and changes nothing that cfg points
+// to. It starts nothing. Its error names each field that is missing.
+func New(cfg Config) (*Lethe, error) {
+	if err := (need.Fields{"ServerName": cfg.ServerName != "", "Store": cfg.Store != nil}).Check("lethe"); err != nil {
+		return nil, err
+	}
+	if cfg.ServerName.Validate() != nil {
+		return nil, errors.New("lethe: Config.ServerName must be a host name or an IP address, with an optional port")
+	}
+	var l Lethe
+	var err error
+	fill(&cfg.Queue.Store, queue.Store(cfg.Store))
+	fill(&cfg.Queue.Logger, cfg.Logger)
+	if l.Queue, err = queue.New(cfg.Queue); err != nil {
+		return nil, err
+	}
+	err = errors.Join(
+		start(&l.AccountData, accountdata.New, cfg.AccountData, func(c *accountdata.Config) {
+			fill(&c.Store, accountdata.Store(cfg.Store))
+		}),
+		start(&l.Redaction, redaction.New, cfg.Redaction, func(c *redaction.Config) {
+			fill(&c.Store, redaction.Store(cfg.Store))
+			fill(&c.Queue, l.Queue)
+		}),
+		start(&l.Membership, membership.New, cfg.Membership, func(c *membership.Config) {
+			fill(&c.ServerName, cfg.ServerName)
+			fill(&c.Store, membership.Store(cfg.Store))
+		}),
+		start(&l.Erasure, erasure.New, cfg.Erasure, func(c *erasure.Config) {
+			fill(&c.ServerName, cfg.ServerName)
+			fill(&c.Store, erasure.Store(cfg.Store))
+		}),
+		start(&l.Deactivation, deactivation.New, cfg.Deactivation, func(c *deactivation.Config) {
+			l.fillDeactivation(c, cfg)
+		}),
+		start(&l.api, clientapi.New, &cfg.HTTP, func(c *clientapi.Config) {
+			fill(&c.AccountData, l.AccountData)
+			fill(&c.Redaction, l.Redaction)
+			fill(&c.Membership, l.Membership)
+			fill(&c.Erasure, l.Erasure)
+			fill(&c.Deactivation, l.Deactivation)
+			fill(&c.Logger, cfg.Logger)
+		}),
+	)
+	if d := cfg.Deactivation; d != nil && (d.Eraser == nil && cfg.Erasure == nil || d.Forgetter == nil && cfg.Membership == nil) {
+		err = errors.Join(errors.New("lethe: Config.Deactivation needs Config.Membership and Config.Erasure"), err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &l, nil
+}
+
+func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
+	fill(&c.ServerName, cfg.ServerName)
+	fill(&c.Store, deactivation.Store(cfg.Store))
+	fill(&c.Queue, l.Queue)
+	fill(&c.Logger, cfg.Logger)
+	// A nil service must not become an interface that is not nil.
+	if l.AccountData != nil {
+		fill(&c.AccountData, deactivation.AccountData(l.AccountData))
+	}
+	if l.Redaction != nil {
+		fill(&c.Redactions, deactivation.Redactions(l.Redaction))
+	}
+	if l.Membership != nil {
+		fill(&c.Forgetter, deactivation.Forgetter(l.Membership))
+	}
+	if l.Erasure != nil {
+		fill(&c.Eraser, deactivation.Eraser(l.Erasure))
+	}
+}
+
+// start builds a service from a completed copy of its configuration, if it has
+// one.
+func start[C, S any](service **S, build func(C) (*S, error), cfg *C, complete func(*C)) (err error) {
+	if cfg != nil {
+		c := *cfg
+		complete(&c)
+		*service, err = build(c)
+	}
+	return err
+}
+
+func fill[T comparable](field *T, value T) {
+	var zero T
+	if *field == zero {
+		*field = value
+	}
+}
