@@ -1,0 +1,202 @@
+package sqlstore
+
+import (
+	"cmp"
+	"context"
+	"database/sql"
+	"fmt"
+	"iter"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/lethe/lethe/queue"
+)
+
+const (
+	jobKey     = `user_id, kind, room_id, item`
+	jobColumns = jobKey + `, lease, state, added_at, due_at, early, failures, reason, data`
+)
+
+// jobValues returns the values of jobColumns.
+func jobValues(j queue.Job) []any {
+	return []any{
+		string(j.User), j.Kind, string(j.Room), j.Item, j.Lease,
+		string(j.State), j.Added.UnixMicro(), j.Due.UnixMicro(), j.Early, j.Failures, blob(j.Reason), blob(j.Data),
+	}
+}
+
+func scanJob(row scanner) (j queue.Job, err error) {
+	var added, due int64
+	err = row.Scan(&j.User, &j.Kind, &j.Room, &j.Item, &j.Lease, &j.State, &added, &due, &j.Early, &j.Failures, &j.Reason, &j.Data)
+	j.Added, j.Due = time.UnixMicro(added), time.UnixMicro(due)
+	if len(j.Data) == 0 {
+		j.Data = nil // drivers differ
+	}
+	return j, err
+}
+
+// PutJobs implements [queue.Store].
+func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
+	if len(jobs) == 0 {
+		return ctx.Err()
+	}
+	jobs = lastOfEach(jobs)
+	// A job to remove is first written like the others, and then deleted: that
+	// way all rows are taken in one order. No other transaction sees it as done.
+	const query = `
+		INSERT INTO lethe_jobs (` + jobColumns + `) VALUES {rows} ON CONFLICT (` + jobKey + `) DO UPDATE
+		SET lease = excluded.lease, state = excluded.state, added_at = excluded.added_at, due_at = excluded.due_at,
+			early = excluded.early, failures = excluded.failures, reason = excluded.reason, data = excluded.data`
+	return s.write(ctx, func(tx tx) error {
+		err := insert(ctx, tx, query, jobs, func(j queue.Job) []any {
+			if j.Lease = ""; isDone(j) {
+				j.Data = nil
+			}
+			return jobValues(j)
+		})
+		if err == nil && slices.ContainsFunc(jobs, isDone) {
+			_, err = tx.exec(ctx, `DELETE FROM lethe_jobs WHERE state = 'done'`)
+		}
+		return err
+	})
+}
+
+func isDone(j queue.Job) bool { return j.State == queue.Done }
+
+// lastOfEach returns the last job with each ID, in the order of jobKey.
+func lastOfEach(jobs []queue.Job) []queue.Job {
+	jobs = slices.Clone(jobs)
+	slices.Reverse(jobs)
+	slices.SortStableFunc(jobs, func(a, b queue.Job) int {
+		return cmp.Or(cmp.Compare(a.User, b.User), cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Room, b.Room), cmp.Compare(a.Item, b.Item))
+	})
+	return slices.CompactFunc(jobs, func(a, b queue.Job) bool { return a.ID == b.ID })
+}
+
+// A line is the pending jobs of one kind that are early, or that are not. An
+// index keeps each line in order, so a claim looks only at their heads.
+type line struct {
+	kind  string
+	early bool
+	head  sql.NullInt64 // when its first job is due; NULL if it has none
+}
+
+// ClaimJob implements [queue.Store]. Finding no job costs one read and no write.
+// A job that another transaction holds at that moment is passed over.
+func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok bool, err error) {
+	lines, err := s.lines(ctx, c.Kinds)
+	if err != nil {
+		return queue.Job{}, false, err
+	}
+	for _, l := range lines {
+		latest := c.Now.UnixMicro()
+		if l.early {
+			latest = math.MaxInt64
+		}
+		if !l.head.Valid || l.head.Int64 > latest {
+			continue
+		}
+		err := s.write(ctx, func(tx tx) (err error) {
+			job, ok, err = returning(ctx, tx, scanJob, `
+				UPDATE lethe_jobs SET due_at = $1, lease = $2, early = FALSE WHERE (`+jobKey+`) = (
+					SELECT `+jobKey+` FROM lethe_jobs WHERE state = 'pending' AND kind = $3 AND early = $4 AND due_at <= $5
+					ORDER BY due_at LIMIT 1 {skip locked})
+				RETURNING `+jobColumns,
+				c.Until.UnixMicro(), c.Lease, l.kind, l.early, latest)
+			return err
+		})
+		if err != nil {
+			return queue.Job{}, false, err
+		}
+		if ok {
+			return job, true, nil
+		}
+	}
+	return queue.Job{}, false, nil
+}
+
+// lines returns the lines of some kinds by their heads, which puts a job that is
+// due before any that is merely early.
+func (s *Store) lines(ctx context.Context, kinds []string) ([]line, error) {
+	scan := func(row scanner) (l line, err error) {
+		err = row.Scan(&l.kind, &l.early, &l.head)
+		return l, err
+	}
+	return read(ctx, s, scan, `
+		SELECT k.value, e.early, (
+			SELECT due_at FROM lethe_jobs j WHERE j.state = 'pending' AND j.kind = k.value AND j.early = e.early
+			ORDER BY due_at LIMIT 1) AS head
+		FROM {elements}($1) k, (SELECT FALSE AS early UNION ALL SELECT TRUE) e
+		ORDER BY head`,
+		list(kinds))
+}
+
+// SaveJob implements [queue.Store].
+func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
+	if job.Lease == "" { // it would match any job that was never claimed
+		return cmp.Or(ctx.Err(), queue.ErrLeaseLost)
+	}
+	const held = ` WHERE user_id = $1 AND kind = $2 AND room_id = $3 AND item = $4 AND lease = $5`
+	query := `UPDATE lethe_jobs SET state = $6, added_at = $7, due_at = $8, early = $9, failures = $10, reason = $11, data = $12`
+	args := jobValues(job)
+	if isDone(job) {
+		query, args = `DELETE FROM lethe_jobs`, args[:5]
+	}
+	changed, err := s.exec(ctx, query+held, args...)
+	if err == nil && changed == 0 {
+		return queue.ErrLeaseLost
+	}
+	return err
+}
+
+// Jobs implements [queue.Store]. It reads a page at a time: a job that matches
+// throughout is yielded once, and one that comes or goes meanwhile at most once.
+func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, error] {
+	return paged(func(after *queue.Job, limit int) ([]queue.Job, error) {
+		query, args := jobsPage(f, after, limit)
+		return read(ctx, s, scanJob, query, args...)
+	})
+}
+
+// jobsPage returns the statement that walks the index which suits f.
+func jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args []any) {
+	param := func(value string) string {
+		args = append(args, value)
+		return fmt.Sprintf("$%d", len(args))
+	}
+	var index []string
+	switch {
+	case f.State == "":
+		index = []string{"user_id", "kind", "room_id", "item"}
+	case f.Room == "":
+		index = []string{"state", "user_id", "kind", "item", "room_id"}
+	default:
+		index = []string{"state", "user_id", "room_id", "item", "kind"}
+	}
+	where := []string{"TRUE"}
+	wanted := keyValues(queue.ID{User: f.User, Room: f.Room, Kind: f.Kind}, f.State)
+	for _, name := range index {
+		if wanted[name] != "" {
+			where = append(where, name+" = "+param(wanted[name]))
+		}
+	}
+	// The rest of the index, past the columns that f pins, orders the pages.
+	rest := index[slices.IndexFunc(index, func(name string) bool { return wanted[name] == "" }):]
+	order := strings.Join(rest, ", ")
+	if after != nil {
+		var cursor []string
+		last := keyValues(after.ID, after.State)
+		for _, name := range rest {
+			cursor = append(cursor, param(last[name]))
+		}
+		where = append(where, fmt.Sprintf("(%s) > (%s)", order, strings.Join(cursor, ", ")))
+	}
+	return fmt.Sprintf(`SELECT %s FROM lethe_jobs WHERE %s ORDER BY %s LIMIT %d`, jobColumns, strings.Join(where, " AND "), order, limit), args
+}
+
+// keyValues maps the names of the indexed columns to their values.
+func keyValues(id queue.ID, state queue.State) map[string]string {
+	return map[string]string{"user_id": string(id.User), "kind": id.Kind, "room_id": string(id.Room), "item": id.Item, "state": string(state)}
+}
