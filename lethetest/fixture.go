@@ -1,6 +1,7 @@
 package lethetest
 
 import (
+	"fmt"
 	"testing"
 	"time"
 
@@ -16,8 +17,13 @@ import (
 // They ask only for what the rules of a room allow, but quickly: turn rate
 // limits off.
 type Fixture struct {
-	// NewUser registers a local user who is in no room, and logs them in.
+	// NewUser registers a local user who is in no room and whose password is
+	// nobody else's, and logs them in.
 	NewUser func() User
+
+	// Login logs a new device in with the user's password, and returns its
+	// access token, or "" if the host refuses.
+	Login func(user User) string
 
 	// NewRoom creates a room with the default power levels, in which only the
 	// creator may redact others' events. Its version must allow knocking: 7 or
@@ -30,20 +36,25 @@ type Fixture struct {
 	// but no redaction.
 	Send func(e matrix.Event) matrix.EventID
 
-	// Sync returns the body of the user's GET /sync, without waiting for news.
-	// An empty since asks for an initial sync.
+	// Sync returns the body of GET /sync with the user's token, without waiting
+	// for news, or nil if the host refuses the token. An empty since asks for an
+	// initial sync.
 	Sync func(user User, since string) []byte
 
 	// Bind, if set, adds a 3PID to an account and records that it was bound to
 	// b.IDServer. It contacts no identity server.
 	Bind func(user matrix.UserID, b deactivation.Binding)
 
+	// DisplayName, if set, returns the name in a user's profile, or "". NewUser
+	// must then give each user one.
+	DisplayName func(user matrix.UserID) string
+
 	// RemoteInvite, if set, has another server invite the user to a new room
 	// that the host is not in, and returns once the invite is stored.
 	RemoteInvite func(user matrix.UserID) matrix.RoomID
 
-	// Lag is the longest that sync, the listing of children and the listing of
-	// rooms may trail what is stored. Default 5 s.
+	// Lag is the longest that sync and the listing of children may trail what
+	// is stored. Default 5 s.
 	Lag time.Duration
 }
 
@@ -57,7 +68,9 @@ type User struct {
 // require stops the test unless the named functions are set.
 func (f Fixture) require(t testing.TB, names ...string) {
 	t.Helper()
-	set := map[string]bool{"NewUser": f.NewUser != nil, "NewRoom": f.NewRoom != nil, "Send": f.Send != nil, "Sync": f.Sync != nil}
+	set := map[string]bool{
+		"NewUser": f.NewUser != nil, "Login": f.Login != nil, "NewRoom": f.NewRoom != nil, "Send": f.Send != nil, "Sync": f.Sync != nil,
+	}
 	for _, name := range names {
 		if !set[name] {
 			t.Fatalf("lethetest: this suite needs Fixture.%s", name)
@@ -65,4 +78,64 @@ func (f Fixture) require(t testing.TB, names ...string) {
 	}
 }
 
+// ifSet returns rules only if the fixture has what they need.
+func ifSet(set bool, rules ...rule) []rule {
+	if !set {
+		return nil
+	}
+	return rules
+}
+
 func (f Fixture) eventually(check func()) { eventually(need.Positive(f.Lag, 5*time.Second), check) }
+
+// A scene is a room in which a rule plays out.
+type scene struct {
+	f       Fixture
+	room    matrix.RoomID
+	creator matrix.UserID
+}
+
+func (f Fixture) newScene() scene { return f.sceneOf(f.NewUser().ID) }
+
+func (f Fixture) sceneOf(creator matrix.UserID) scene { return scene{f, f.NewRoom(creator), creator} }
+
+// send returns the event as the host should report it. Content must be canonical
+// JSON, which every host keeps as it is.
+func (s scene) send(sender matrix.UserID, eventType string, stateKey *string, content string) matrix.Event {
+	e := matrix.Event{Room: s.room, Sender: sender, Type: eventType, StateKey: stateKey, Content: []byte(content)}
+	e.ID = s.f.Send(e)
+	expect(e.ID != "", "Fixture.Send returned no ID for an event of type %s", eventType)
+	return e
+}
+
+func (s scene) say(sender matrix.UserID) matrix.Event {
+	return s.send(sender, "m.room.message", nil, `{"body":"`+unique()+`","msgtype":"m.text"}`)
+}
+
+func (s scene) set(eventType, key, content string) matrix.Event {
+	return s.send(s.creator, eventType, &key, content)
+}
+
+// move gives a user a membership, in the way that the room's rules allow.
+func (s scene) move(user matrix.UserID, m matrix.Membership) matrix.Event {
+	sender := user
+	switch m {
+	case matrix.Invite, matrix.Ban:
+		sender = s.creator
+	case matrix.Join:
+		s.set("m.room.join_rules", "", `{"join_rule":"public"}`)
+	case matrix.Knock:
+		s.set("m.room.join_rules", "", `{"join_rule":"knock"}`)
+	}
+	return s.send(sender, matrix.TypeMember, new(string(user)), fmt.Sprintf(`{"membership":%q}`, m))
+}
+
+// active lists the memberships that a user can leave.
+var active = []matrix.Membership{matrix.Join, matrix.Invite, matrix.Knock}
+
+// unknownRoom is well formed and local, so that no host asks another about it.
+func unknownRoom(local matrix.UserID) matrix.RoomID {
+	return matrix.RoomID("!" + unique() + ":" + string(local.Server()))
+}
+
+func unknownEvent() matrix.EventID { return matrix.EventID(fmt.Sprintf("$%043s", unique())) }

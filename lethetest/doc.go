@@ -1,0 +1,46 @@
+// Package lethetest helps to test a homeserver's use of lethe. Import it from
+// tests only.
+//
+// # Conformance suites
+//
+// Each interface that a host implements has a suite, which is one call from the
+// host's own test:
+//
+//	func TestAdapters(t *testing.T) {
+//		server := start(t)
+//		fixture := lethetest.Fixture{NewUser: server.NewUser, NewRoom: server.NewRoom, Send: server.Send}
+//		lethetest.TestRedactionHost(t, server.Adapter, fixture)
+//	}
+//
+// A suite checks every rule of the contract, and fails the test once for each
+// that is broken:
+//
+//	redaction.Host breaks its contract: Children yields every child, however many
+//	still after 5s: Children misses 190 of 210; the first is of type …
+//
+// Suites make their own users, rooms and keys, so they can share one server or
+// store, though not with real data: they remove nothing that they made. They
+// cannot see whether a write survives a crash, nor make an event soft-fail. A
+// later release may add rules for what a contract already says.
+//
+//	Interface                    Suite
+//	accountdata.Store            TestAccountDataStore
+//	redaction.Host               TestRedactionHost
+//	membership.Host              TestMembershipHost
+//	erasure.Host                 TestErasureHost
+//	deactivation.Host            TestDeactivationHost
+//	deactivation.Accounts        TestAccounts
+//	deactivation.Passwords       TestPasswords
+//	deactivation.Authenticator   TestInteractiveAuth
+//	deactivation.Unbinder        TestUnbinder
+//	clientapi.Authenticator      TestTokenAuth
+//
+// A host that writes its own stores also runs [TestAccountDataLog],
+// [TestRedactionStore], [TestMembershipStore], [TestErasureStore],
+// [TestDeactivationStore] and [TestQueueStore].
+//
+// # A host in memory
+//
+// [Host] is a small homeserver for unit tests and examples. It passes the
+// suites.
+package lethetest

@@ -1,0 +1,33 @@
+package lethetest_test
+
+import (
+	"encoding/json"
+	"fmt"
+	"testing"
+
+	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/membership/deactivation"
+)
+
+func answerWithPassword(user lethetest.User, c *deactivation.Challenge) json.RawMessage {
+	return fmt.Appendf(nil, `{"type":"m.login.password","session":%q,"identifier":{"type":"m.id.user","user":%q},"password":%q}`,
+		c.Session, user.ID, user.Password)
+}
+
+func TestHostPassesEverySuite(t *testing.T) {
+	for _, version := range []string{"10", "12"} {
+		t.Run("room version "+version, func(t *testing.T) {
+			host := lethetest.NewHost("example.org")
+			f := fixtureOf(host, version)
+			lethetest.TestAccountDataStore(t, host, f)
+			lethetest.TestRedactionHost(t, host, f)
+			lethetest.TestMembershipHost(t, host, f)
+			lethetest.TestErasureHost(t, host, f)
+			lethetest.TestDeactivationHost(t, host, f)
+			lethetest.TestAccounts(t, host, host, f)
+			lethetest.TestPasswords(t, host, host, f)
+			lethetest.TestInteractiveAuth(t, deactivation.PasswordAuth(host), answerWithPassword, f)
+			lethetest.TestTokenAuth(t, host, f)
+		})
+	}
+}
