@@ -1,0 +1,115 @@
+package lethe_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"net/http/httptest"
+	"strings"
+	"testing"
+
+	"github.com/lethe/lethe"
+	"github.com/lethe/lethe/adapter/clientapi"
+	"github.com/lethe/lethe/adapter/memstore"
+	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
+)
+
+func Example() {
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	host := lethetest.NewHost("example.org") // in your server, your adapters
+
+	l, err := lethe.New(lethe.Config{
+		ServerName: "example.org",
+		Store:      memstore.New(),
+		HTTP:       clientapi.Config{Auth: host},
+		Redaction:  &redaction.Config{Host: host},
+	})
+	if err != nil {
+		log.Fatal(err)
+	}
+	handler := l.Middleware(host)
+	host.Subscribe(l.OnEvent)
+	go l.Run(ctx)
+
+	w := httptest.NewRecorder()
+	handler.ServeHTTP(w, httptest.NewRequest("GET", "/_matrix/client/versions", nil))
+	fmt.Println(w.Body)
+	// Output: {"versions":["v1.18"],"unstable_features":{"org.matrix.msc3912":true}}
+}
+
+func TestNewNamesWhatIsMissing(t *testing.T) {
+	for want, spoil := range map[string]func(*lethe.Config){
+		"lethe: missing Config.ServerName, Config.Store": func(c *lethe.Config) { c.ServerName, c.Store = "", nil },
+		"Config.ServerName must be a host name":          func(c *lethe.Config) { c.ServerName = "https://example.org" },
+		"clientapi: missing Config.Auth":                 func(c *lethe.Config) { c.HTTP.Auth = nil },
+		"redaction: missing Config.Host":                 func(c *lethe.Config) { c.Redaction.Host = nil },
+		"Config.Descendants is 9":                        func(c *lethe.Config) { c.Redaction.Descendants = 9 },
+		"membership: missing Config.Host":                func(c *lethe.Config) { c.Membership.Host = nil },
+		"erasure: missing Config.Host":                   func(c *lethe.Config) { c.Erasure.Host = nil },
+		"deactivation: missing Config.Accounts, Config.Auth": func(c *lethe.Config) {
+			c.Deactivation.Accounts, c.Deactivation.Auth = nil, deactivation.PasswordAuth(nil)
+		},
+		"Deactivation needs Config.Membership and Config.Era": func(c *lethe.Config) { c.Erasure = nil },
+	} {
+		cfg := rig.New(t).Config
+		spoil(&cfg)
+		if _, err := lethe.New(cfg); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("got %v, want %q", err, want)
+		}
+	}
+}
+
+func TestEachFeatureHasItsOwnSwitch(t *testing.T) {
+	for want, off := range map[string]func(*lethe.Config){
+		`{"org.matrix.msc3391":true,"org.matrix.msc3912":true}`: func(*lethe.Config) {},
+		`{"org.matrix.msc3912":true}`:                           func(c *lethe.Config) { c.AccountData = nil },
+		`{"org.matrix.msc3391":true}`:                           func(c *lethe.Config) { c.Redaction = nil },
+	} {
+		rig.Run(t, func(t *testing.T, r *rig.Rig) {
+			off(&r.Config)
+			r.Restart()
+			if got := r.Do("", "GET", "/_matrix/client/versions", "").OK().Get("unstable_features").Raw; got != want {
+				t.Errorf("advertised %s, want %s", got, want)
+			}
+			// Deactivation uses those two features where they are on.
+			room := r.Room(rig.Alice)
+			_, err := r.Deactivation.Deactivate(t.Context(), rig.Alice, deactivation.Request{Erase: true})
+			r.Must(err)
+			if r.Settle(); !r.Forgotten(room, rig.Alice) {
+				t.Error("the room was not left and forgotten")
+			}
+		})
+	}
+}
+
+// noStore panics on any call.
+type noStore struct{ lethe.Store }
+
+func TestTheHookCostsNothingForOrdinaryEvents(t *testing.T) {
+	r := rig.New(t)
+	r.Config.Store, r.Config.Membership.AutoForget = noStore{}, true
+	r.Restart()
+	hook := func(e matrix.Event) {
+		e.ID, e.Room, e.Sender = "$e", "!r:example.org", rig.Alice
+		r.Must(r.OnEvent(context.Background(), e))
+	}
+	for _, content := range []string{
+		`{"msgtype":"m.text","body":"line\none, caf\u00e9, m.relates_to"}`,
+		`{"body":"> quote\n\nreply","m.relates_to":{"m.in_reply_to":{"event_id":"$p"}}}`,
+		`{"membership":"leave"}`,
+	} {
+		e := matrix.Event{Type: "m.room.message", Content: []byte(content)}
+		if n := testing.AllocsPerRun(100, func() { hook(e) }); n != 0 {
+			t.Errorf("%s: %v allocations", content, n)
+		}
+	}
+	// Nor does what a database could choke on reach the store.
+	hook(matrix.Event{Content: []byte(`{"m.relates_to":{"rel_type":"m.thread","event_id":"$\u0000"}}`)})
+	hook(matrix.Event{Type: matrix.TypeMember, StateKey: new("@\x00:example.org"), Content: []byte(`{"membership":"invite"}`)})
+	hook(matrix.Event{Type: matrix.TypeMember, StateKey: new("@\x00:example.org"), Content: []byte(`{"membership":"ban"}`)})
+}
