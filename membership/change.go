@@ -44,17 +44,17 @@ const (
 	// on it only where a forgery would hurt nobody but the forger.
 	Deactivated Change = "deactivated"
 
-	// Invalid is no member event, one with an unknown membership, or a change
-	// that only its subject can make, sent by someone else, or the reverse.
+	// Invalid is no member event, or one with an unknown membership.
 	Invalid Change = "invalid"
 )
 
 // Classify says what a member event does, given its subject's previous
 // membership. Pass [matrix.Leave] if there was no previous event, and "" if you
-// cannot know; a leave is then Left or Kicked, by its sender.
+// cannot know; a leave is then Left or Kicked, by its sender. Classify does not
+// ask whether the sender was allowed to make the change.
 func Classify(e matrix.Event, previous matrix.Membership) Change {
 	now := e.Membership()
-	if now == "" {
+	if !now.Active() && now != matrix.Leave && now != matrix.Ban {
 		return Invalid
 	}
 	own := string(e.Sender) == *e.StateKey
@@ -68,25 +68,23 @@ func Classify(e matrix.Event, previous matrix.Membership) Change {
 	case now == matrix.Leave && own && marked(e.Content):
 		return Deactivated
 	case now == matrix.Join && previous == matrix.Join:
-		return by(ProfileChanged, Invalid)
-	case !now.Active() && now != matrix.Leave && now != matrix.Ban:
-		return Invalid
+		return ProfileChanged
 	case now == previous:
 		return Unchanged
 	case now == matrix.Join:
-		return by(Joined, Invalid)
+		return Joined
 	case now == matrix.Knock:
-		return by(Knocked, Invalid)
+		return Knocked
 	case now == matrix.Invite:
-		return by(Invalid, Invited)
+		return Invited
 	case now == matrix.Ban:
-		return by(Invalid, Banned)
+		return Banned
 	case previous == matrix.Invite:
 		return by(InviteRejected, InviteRevoked)
 	case previous == matrix.Knock:
 		return by(KnockRetracted, KnockDenied)
 	case previous == matrix.Ban:
-		return by(Invalid, Unbanned)
+		return Unbanned
 	}
 	return by(Left, Kicked)
 }
