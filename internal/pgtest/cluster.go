@@ -84,7 +84,7 @@ func (c *Cluster) create() (err error) {
 		return err
 	}
 	// The directory is private; the file must be readable by its new owner.
-	if err := os.WriteFile(filepath.Join(c.dir, "password"), []byte(c.password), 0o644); err != nil { //nolint:gosec // see above
+	if err := os.WriteFile(filepath.Join(c.dir, "password"), []byte(c.password), 0o644); err != nil {
 		return err
 	}
 	if err := c.run("initdb", "-D", "data", "-U", "lethe", "-A", "password", "--pwfile=password",
@@ -94,7 +94,7 @@ func (c *Cluster) create() (err error) {
 	// Ports below the ephemeral range cannot go to an outgoing connection
 	// during a restart. One that is taken makes the start fail: try another.
 	for range 5 {
-		c.port = 20000 + mathrand.IntN(10000) //nolint:gosec // not a secret
+		c.port = 20000 + mathrand.IntN(10000)
 		if err = c.start(); err == nil {
 			break
 		}
@@ -107,7 +107,7 @@ func (c *Cluster) create() (err error) {
 // panics, times out or is killed.
 func (c *Cluster) startJanitor() error {
 	const script = `read -r _; "$1/pg_ctl" stop -D "$2/data" -m immediate; rm -rf "$2"`
-	cmd := exec.Command("/bin/sh", "-c", script, "janitor", c.bin, c.dir) //nolint:gosec,noctx // our own paths; it must outlive us
+	cmd := exec.Command("/bin/sh", "-c", script, "janitor", c.bin, c.dir)
 	cmd.Dir, cmd.SysProcAttr = "/", c.attr
 	lifeline, err := cmd.StdinPipe()
 	if err != nil {
@@ -144,7 +144,7 @@ func (c *Cluster) remove() error {
 func (c *Cluster) addr() string { return net.JoinHostPort("127.0.0.1", strconv.Itoa(c.port)) }
 
 func (c *Cluster) run(program string, args ...string) error {
-	cmd := exec.Command(filepath.Join(c.bin, program), args...) //nolint:gosec,noctx // our own arguments; pg_ctl has its own time limit
+	cmd := exec.Command(filepath.Join(c.bin, program), args...)
 	cmd.Dir, cmd.SysProcAttr = c.dir, c.attr
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return fmt.Errorf("%s %s: %w\n%s", program, args[0], err, out)

@@ -1,0 +1,114 @@
+// Package adapters is all that it takes to plug lethe into Dendrite: one type
+// that implements the library's host interfaces, and the wiring in [New].
+package adapters
+
+import (
+	"context"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net/http"
+	"net/netip"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/nats-io/nats.go"
+
+	"github.com/lethe/lethe"
+	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/clientapi"
+	"github.com/lethe/lethe/adapter/identity"
+	"github.com/lethe/lethe/adapter/sqlstore"
+	"github.com/lethe/lethe/examples/dendrite/homeserver"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership"
+	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/queue"
+	"github.com/lethe/lethe/redaction"
+	"github.com/lethe/lethe/redaction/erasure"
+)
+
+// A Host is Dendrite as the library sees it.
+type Host struct {
+	*homeserver.Server
+	Lethe *lethe.Lethe
+
+	identity *identity.Client
+	feed     *nats.Subscription
+	sweeping sync.Mutex
+}
+
+// Options are the operator's choices.
+type Options struct {
+	AutoForget    bool
+	RateLimit     func(*http.Request, matrix.Caller, clientapi.Action) time.Duration // optional
+	IdentityRoots *x509.CertPool                                                     // nil for the system's
+}
+
+// New turns on all five features. Call it before s.Routes.
+func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error) {
+	h, us := &Host{Server: s}, &s.Config.Global
+	s.UserAPI = userAPI{s.UserAPI, h}
+
+	dialect := sqlstore.PostgreSQL
+	if s.Config.RoomServer.Database.ConnectionString.IsSQLite() {
+		dialect = sqlstore.SQLite
+	}
+	store, storeErr := sqlstore.Open(ctx, sqlstore.Config{DB: s.SpareDB, Dialect: dialect})
+	_, childrenErr := s.RoomDB.ExecContext(ctx, childrenSchema)
+	_, bindingsErr := s.SpareDB.ExecContext(ctx, bindingsSchema)
+	var feedErr, identityErr error
+	h.feed, feedErr = h.subscribe()
+	h.identity, identityErr = identity.New(identity.Config{
+		ServerName: matrix.ServerName(us.ServerName), KeyID: string(us.KeyID), Key: us.PrivateKey, RootCAs: opts.IdentityRoots,
+		// Unbind calls only the servers that the operator named, wherever they are.
+		Allow: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")},
+	})
+	err := errors.Join(storeErr, childrenErr, bindingsErr, feedErr, identityErr)
+	if err != nil {
+		return nil, err
+	}
+	h.Lethe, err = lethe.New(lethe.Config{
+		ServerName:   matrix.ServerName(us.ServerName),
+		Store:        store,
+		Logger:       slog.Default(),
+		AccountData:  &accountdata.Config{Store: h},
+		Redaction:    &redaction.Config{Host: h, IndexLag: 100 * time.Millisecond},
+		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
+		Erasure:      &erasure.Config{Host: h},
+		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h},
+		HTTP:         clientapi.Config{Auth: h, RateLimit: opts.RateLimit},
+		Queue:        queue.Config{Lease: 5 * time.Second}, // the longest that work waits after a crash
+	})
+	return h, err
+}
+
+// Run feeds events to the library and does its background work until ctx ends.
+func (h *Host) Run(ctx context.Context) {
+	repeat := func(step func(context.Context) error, pause time.Duration) {
+		for ctx.Err() == nil {
+			if err := step(ctx); err != nil && ctx.Err() == nil {
+				slog.ErrorContext(ctx, "passing events to lethe failed, and will be tried again", "error", err)
+			}
+			select {
+			case <-time.After(pause):
+			case <-ctx.Done():
+			}
+		}
+	}
+	var all sync.WaitGroup
+	all.Go(func() { repeat(h.consume, 100*time.Millisecond) }) // the pause gathers a batch
+	all.Go(func() { repeat(h.sweep, time.Second) })
+	h.Lethe.Run(ctx)
+	all.Wait()
+}
+
+// Unbind implements deactivation.Unbinder, for the operator's identity servers.
+func (h *Host) Unbind(ctx context.Context, user matrix.UserID, b deactivation.Binding) error {
+	if !slices.Contains(h.Config.Global.TrustedIDServers, b.IDServer) {
+		return fmt.Errorf("%w: not one of this homeserver's identity servers", matrix.ErrPermanent)
+	}
+	return h.identity.Unbind(ctx, user, b)
+}

@@ -1,0 +1,59 @@
+package adapters
+
+import (
+	"context"
+	"database/sql"
+	"fmt"
+	"iter"
+	"strings"
+
+	"github.com/lethe/lethe/matrix"
+)
+
+// Dendrite's index of relations and its output stream both lack soft-failed and
+// backfilled events. So we follow its table of events, and keep an index beside
+// it that has a row for each one that we have passed to the event hook.
+const childrenSchema = `
+	CREATE TABLE IF NOT EXISTS adapter_parents (event_nid BIGINT PRIMARY KEY, parent TEXT);
+	CREATE INDEX IF NOT EXISTS adapter_parents_idx ON adapter_parents (parent) WHERE parent IS NOT NULL`
+
+// Children implements redaction.Host. It never lags.
+func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error] {
+	if err := h.sweep(ctx); err != nil {
+		return each[matrix.EventID](nil, err)
+	}
+	return each(query(ctx, h.RoomDB, func(id *matrix.EventID) []any { return []any{id} },
+		`SELECT event_id FROM adapter_parents JOIN roomserver_events USING (event_nid) WHERE `+inRoom+` AND parent = $2`, room, parent))
+}
+
+// sweep indexes the events that have no row yet. It looks back over the newest
+// rows, as PostgreSQL may commit them out of order.
+func (h *Host) sweep(ctx context.Context) error {
+	h.sweeping.Lock()
+	defer h.sweeping.Unlock()
+	for {
+		events, err := h.events(ctx, selectEvents+`e.event_nid IN (SELECT event_nid FROM roomserver_events n
+			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_parents) AND NOT is_rejected
+			AND NOT EXISTS (SELECT 1 FROM adapter_parents WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`)
+		if err != nil || len(events) == 0 {
+			return err
+		}
+		rows, args := make([]string, len(events)), []any{}
+		for i, e := range events {
+			var parent *matrix.EventID
+			if relation, ok := e.Relation(); ok && relation.Parent.Validate() == nil {
+				if err := h.Lethe.Redaction.OnEvent(ctx, e); err != nil {
+					return err
+				}
+				parent = &relation.Parent
+			}
+			rows[i], args = fmt.Sprintf("($%d, $%d)", 2*i+1, 2*i+2), append(args, e.Position, parent)
+		}
+		if err := h.RoomWriter.Do(h.RoomDB, nil, func(tx *sql.Tx) error {
+			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_parents VALUES `+strings.Join(rows, ","), args...)
+			return err
+		}); err != nil || len(events) < 500 {
+			return err
+		}
+	}
+}

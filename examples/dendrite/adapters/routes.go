@@ -1,0 +1,101 @@
+package adapters
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+
+	"github.com/matrix-org/dendrite/clientapi/threepid"
+	users "github.com/matrix-org/dendrite/userapi/api"
+
+	"github.com/lethe/lethe/matrix"
+)
+
+// notes on a request travel in its context, from the middleware to the user API.
+type notes struct {
+	token  users.QueryAccessTokenRequest
+	device *users.Device // that the token stands for
+	body   bytes.Buffer  // of a request to add a 3PID
+}
+
+type notesKey struct{}
+
+// Middleware wraps Dendrite's routes.
+func (h *Host) Middleware(next http.Handler) http.Handler {
+	next = h.Lethe.Middleware(next)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		n := new(notes)
+		r = r.WithContext(context.WithValue(r.Context(), notesKey{}, n))
+		if strings.HasSuffix(r.URL.Path, "/account/3pid") {
+			r.Body = io.NopCloser(io.TeeReader(http.MaxBytesReader(w, r.Body, 64<<10), &n.body))
+		}
+		next.ServeHTTP(w, r)
+	})
+}
+
+// userAPI is the user API as Dendrite's routes see it.
+type userAPI struct {
+	users.UserInternalAPI
+	host *Host
+}
+
+// QueryAccessToken lets the middleware and the route behind it share one look-up.
+func (u userAPI) QueryAccessToken(ctx context.Context, req *users.QueryAccessTokenRequest, res *users.QueryAccessTokenResponse) error {
+	n, ok := ctx.Value(notesKey{}).(*notes)
+	if ok && n.device != nil && n.token == *req {
+		res.Device = n.device
+		return nil
+	}
+	err := u.UserInternalAPI.QueryAccessToken(ctx, req, res)
+	if ok && err == nil {
+		n.token, n.device = *req, res.Device
+	}
+	return err
+}
+
+const bindingsSchema = `CREATE TABLE IF NOT EXISTS adapter_bindings (
+	user_id TEXT, medium TEXT, address TEXT, id_server TEXT, PRIMARY KEY (user_id, medium, address, id_server))`
+
+// PerformSaveThreePIDAssociation records where the address has just been bound,
+// which Dendrite does not.
+func (u userAPI) PerformSaveThreePIDAssociation(ctx context.Context, req *users.PerformSaveThreePIDAssociationRequest, res *struct{}) error {
+	var asked threepid.EmailAssociationCheckRequest
+	if n, ok := ctx.Value(notesKey{}).(*notes); ok && json.Unmarshal(n.body.Bytes(), &asked) == nil && asked.Bind {
+		if _, err := u.host.SpareDB.ExecContext(context.WithoutCancel(ctx), `INSERT INTO adapter_bindings VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`,
+			n.device.UserID, req.Medium, req.ThreePID, asked.Creds.IDServer); err != nil {
+			return err
+		}
+	}
+	return u.UserInternalAPI.PerformSaveThreePIDAssociation(ctx, req, res)
+}
+
+// PerformDeviceCreation takes back the token of a login that passed its check
+// just before the account was locked.
+func (u userAPI) PerformDeviceCreation(ctx context.Context, req *users.PerformDeviceCreationRequest, res *users.PerformDeviceCreationResponse) error {
+	if err := u.UserInternalAPI.PerformDeviceCreation(ctx, req, res); err != nil {
+		return err
+	}
+	ctx, user := context.WithoutCancel(ctx), matrix.UserID(res.Device.UserID)
+	_, deactivated, err := u.host.Lethe.Deactivation.Progress(ctx, user)
+	if deactivated {
+		return errors.Join(errors.New("the account is deactivated"), u.host.Lock(ctx, user))
+	}
+	return err
+}
+
+// QueryOpenIDToken ends the OpenID tokens of a deactivated account, which
+// Dendrite cannot delete.
+func (u userAPI) QueryOpenIDToken(ctx context.Context, req *users.QueryOpenIDTokenRequest, res *users.QueryOpenIDTokenResponse) error {
+	if err := u.UserInternalAPI.QueryOpenIDToken(ctx, req, res); err != nil {
+		return err
+	}
+	_, deactivated, err := u.host.Lethe.Deactivation.Progress(ctx, matrix.UserID(res.Sub))
+	if deactivated || err != nil {
+		res.Sub = ""
+	}
+	return err
+}

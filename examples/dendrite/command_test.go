@@ -1,0 +1,128 @@
+package main
+
+import (
+	"net"
+	"regexp"
+	"strings"
+	"testing"
+
+	"maunium.net/go/mautrix"
+)
+
+func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
+	t.Parallel()
+	busy := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))(t)
+	defer busy.Close()
+	for _, test := range []struct{ rule, args, want string }{
+		{"no arguments besides flags", "start", `unexpected argument "start"`},
+		{"a certificate needs its key", "-tls-cert c.pem", "go together"},
+		{"a certificate must exist", "-federation-listen 127.0.0.1:0 -tls-cert c.pem -tls-key k.pem", "c.pem"},
+		{"stock Dendrite cannot auto-forget", "-stock -auto-forget", "needs the library"},
+		{"the demo never touches real data", "-demo", "takes no other flag"},
+		{"a server name is a host", "-server-name a/b", `"a/b" is not a host`},
+		{"an identity server is a host", "-identity-server https://127.0.0.1", "is not a host"},
+		{"an identity server needs federation", "-identity-server 127.0.0.1:1", "needs -federation-listen"},
+		{"a file of certificates must hold one", "-identity-ca stdout", "holds no PEM certificate"},
+		{"a database is a URL", "-database hunter2", "postgres:// URL"},
+		{"a database must answer", "-database postgres://me:hunter2@" + closedPort(t) + "/db", "opening the database"},
+		{"a port must be free", "-listen " + busy.Addr().String(), busy.Addr().String()},
+		{"a user name is a localpart", "-user @Alice:localhost", "the user name"},
+	} {
+		t.Run(test.rule, func(t *testing.T) {
+			p := launch(t, strings.Fields("-listen 127.0.0.1:0 "+test.args)...)
+			code, log := p.wait(t), read(t, p.stderr)
+			if code == 0 || !strings.Contains(log, test.want) || strings.Contains(log, "panic") || strings.Contains(log, "hunter2") {
+				t.Errorf("exit code %d and %q, want a failure that says %q and no password", code, log, test.want)
+			}
+		})
+	}
+}
+
+// closedPort returns a loopback address that hangs up on every connection.
+func closedPort(tb testing.TB) string {
+	listener := must(new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0"))(tb)
+	tb.Cleanup(func() { _ = listener.Close() })
+	go func() {
+		for conn, err := listener.Accept(); err == nil; conn, err = listener.Accept() {
+			_ = conn.Close()
+		}
+	}()
+	return listener.Addr().String()
+}
+
+func TestDefaults(t *testing.T) {
+	t.Parallel()
+	s := startPlain(t, "-user", "alice")
+	printed := regexp.MustCompile(`password (\S+)`).FindStringSubmatch(s.greeting)
+	if printed == nil {
+		t.Fatalf("no password in:\n%s", s.greeting)
+	}
+	alice, err := s.login(t, "@alice:localhost", printed[1])
+	check(t, err)
+
+	t.Run("registration is closed", func(t *testing.T) {
+		u := s.anonymous(t)
+		if _, err := u.RegisterDummy(u.ctx, &mautrix.ReqRegister[any]{Username: "mallory", Password: password}); err == nil {
+			t.Error("a stranger registered")
+		}
+	})
+	t.Run("federation is off", func(t *testing.T) {
+		s.anonymous(t).get("/_matrix/federation/v1/version").refused(404, "M_UNRECOGNIZED")
+	})
+	t.Run("the data outlives a restart", func(t *testing.T) {
+		alice := alice.in(t)
+		room := alice.createRoom("10")
+		message := alice.say(room, "still here")
+		alice.wantIntact(room, message)
+		s.stop()
+		s.start()
+		alice.wantIntact(room, message)
+		if !strings.Contains(s.greeting, "exists already") {
+			t.Errorf("the account was made again:\n%s", s.greeting)
+		}
+	})
+	t.Run("the data belongs to one server name", func(t *testing.T) {
+		p := launch(t, append(s.args, "-server-name", "elsewhere")...)
+		if code, log := p.wait(t), read(t, p.stderr); code == 0 || !strings.Contains(log, `belongs to the server "localhost"`) {
+			t.Errorf("exit code %d and %q", code, log)
+		}
+	})
+}
+
+func TestStockHasNoneOfTheFeatures(t *testing.T) {
+	t.Parallel()
+	alice := startServer(t, sqlite, "-stock").register(t, "alice")
+	if features := must(alice.Versions(alice.ctx))(t).UnstableFeatures; features["org.matrix.msc3391"] || features["org.matrix.msc3912"] {
+		t.Errorf("advertised: %v", features)
+	}
+	alice.do("DELETE", path("v3", "user", alice.UserID, "account_data", "org.example.note"), "").refused(405, "M_UNRECOGNIZED")
+}
+
+func TestDemoShowsEveryFeature(t *testing.T) {
+	t.Parallel()
+	p := launch(t, "-demo")
+	code, out := p.wait(t), read(t, p.stdout)
+	if code != 0 || !strings.HasSuffix(out, "All five features had their effect.\n") {
+		t.Errorf("exit code %d after:\n%s", code, out)
+	}
+}
+
+func TestOurRoutesAreRateLimitedByDefault(t *testing.T) {
+	t.Parallel()
+	s := startPlain(t, "-open-registration")
+	alice, bob := s.register(t, "alice"), s.register(t, "bob")
+	var r reply
+	eventually(t, func() error {
+		for range 50 {
+			if r = alice.do("POST", path("v3", "account", "deactivate"), "{}"); r.status != 401 {
+				return nil
+			}
+		}
+		return holds(false, "never limited")
+	})
+	r.refused(429, "M_LIMIT_EXCEEDED")
+	if r.header("Retry-After") == "" || r.Get("retry_after_ms").Int() <= 0 {
+		t.Errorf("no time to retry: Retry-After %q, %s", r.header("Retry-After"), r.Raw)
+	}
+	bob.do("PUT", path("v3", "user", bob.UserID, "account_data", "org.example.note"), `{"a":1}`).is(`{}`)
+}

@@ -1,0 +1,61 @@
+package main
+
+import (
+	"testing"
+
+	"maunium.net/go/mautrix/id"
+)
+
+func TestSIGKILL(t *testing.T) { onEachDatabase(t, testSIGKILL) }
+
+func testSIGKILL(t *testing.T, db database) {
+	s := startServer(t, db)
+	crash := func() {
+		s.kill()
+		s.start()
+	}
+	owner := s.register(t, "alice")
+
+	t.Run("every redaction still happens, and the order still stands", func(t *testing.T) {
+		alice := owner.in(t)
+		room := alice.createRoom("11")
+		parent := alice.say(room, "parent")
+		children := alice.relateMany(room, parent, 60)
+		url, body := path("v3", "rooms", room, "redact", parent, "t1"), `{"with_rel_types":["*"]}`
+
+		first := alice.do("PUT", url, body).ok()
+		crash() // straight after the 200
+		eventually(t, func() error { return holds(len(alice.redactions(room)) > 1, "no child is redacted") })
+		crash() // in the middle of a batch
+
+		alice.awaitRedacted(room, append(children, parent)...)
+		alice.settle(room, parent, "m.replace")
+		alice.do("PUT", url, body).is(first.Get("@ugly").Raw)
+	})
+
+	t.Run("every leave still happens, after the redactions", func(t *testing.T) {
+		alice, bob := owner.in(t), s.register(t, "bob")
+		var rooms []id.RoomID
+		for i := range 8 {
+			rooms = append(rooms, alice.createRoom([]string{"10", "11"}[i%2], bob))
+		}
+		parent := bob.say(rooms[0], "parent")
+		children := bob.relateMany(rooms[0], parent, 20)
+		message := bob.say(rooms[1], "to be erased")
+
+		bob.redact(rooms[0], parent, "*")
+		bob.deactivate(`"erase":true`)
+		crash()
+
+		s.wantLocked(bob)
+		for _, room := range rooms {
+			alice.awaitDeactivated(room, bob.UserID)
+		}
+		alice.awaitRedacted(rooms[0], children...)
+		newcomer := s.register(t, "carol")
+		newcomer.join(rooms[1])
+		if e := newcomer.event(rooms[1], message); e.Get("content").Raw != `{}` {
+			t.Errorf("the erasure was lost: %s", e.Raw)
+		}
+	})
+}

@@ -1,0 +1,162 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/tidwall/gjson"
+	"maunium.net/go/mautrix"
+	"maunium.net/go/mautrix/id"
+)
+
+// demo starts a server on a temporary directory and uses it as clients would.
+// It fails if a step does not have its effect.
+func demo(ctx context.Context, s settings, w io.Writer) (err error) {
+	if s.Dir, err = os.MkdirTemp("", "lethe-demo-"); err != nil {
+		return err
+	}
+	defer func() { err = errors.Join(err, os.RemoveAll(s.Dir)) }()
+	s.listen, s.autoForget, s.OpenRegistration, s.NoRateLimit = "127.0.0.1:0", true, true, true
+
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	story := &story{out: w}
+	err = serve(ctx, s, func(r running) {
+		defer stop()
+		story.url = r.url
+		story.tell(ctx)
+	})
+	return errors.Join(err, story.err)
+}
+
+// A story is a series of requests. After the first failure it does nothing.
+type story struct {
+	out io.Writer
+	url string
+	err error
+}
+
+func (s *story) tell(ctx context.Context) {
+	s.printf("Dendrite with lethe is up at %s, on a temporary directory.", s.url)
+	alice, bob, carol := s.register(ctx, "alice"), s.register(ctx, "bob"), s.register(ctx, "carol")
+	room := "/rooms/" + s.call(ctx, alice, "POST /createRoom", `{"preset":"public_chat"}`, 200).Get("room_id").Str
+	s.call(ctx, bob, "POST "+room+"/join", `{}`, 200)
+	send := func(u *mautrix.Client, eventType, content string) string {
+		return s.call(ctx, u, "POST "+room+"/send/"+eventType, content, 200).Get("event_id").Str
+	}
+
+	s.printf("\n1. Deleting account data (MSC3391)")
+	note := "/user/@alice:localhost/account_data/org.example.note"
+	s.show(ctx, alice, "PUT "+note, `{"text":"buy milk"}`, 200)
+	const noteInSync = `account_data.events.#(type=="org.example.note").content`
+	since := s.await(ctx, alice, "/sync", noteInSync, `{"text":"buy milk"}`, "her sync has the note").Get("next_batch").Str
+	s.show(ctx, alice, "DELETE "+note, "", 200)
+	s.show(ctx, alice, "GET "+note, "", 404)
+	s.await(ctx, alice, "/sync?since="+since, noteInSync, `{}`, "her next sync has the tombstone")
+	s.await(ctx, alice, "/sync", noteInSync, "", "an initial sync has no trace of it")
+
+	s.printf("\n2. Redacting an event with its relations (MSC3912)")
+	message := send(alice, "m.room.message", `{"msgtype":"m.text","body":"my PIN is 1234"}`)
+	relation := `"m.relates_to":{"event_id":"` + message + `","rel_type":`
+	edit := `{"msgtype":"m.text","body":"* 4321","m.new_content":{"msgtype":"m.text","body":"my PIN is 4321"},` + relation + `"m.replace"}}`
+	early := send(alice, "m.room.message", edit)
+	reaction := send(bob, "m.reaction", `{`+relation+`"m.annotation","key":"!"}}`)
+	s.printf("   alice posts her PIN and edits it; bob reacts")
+	s.show(ctx, alice, "PUT "+room+"/redact/"+message+"/1", `{"with_rel_types":["m.replace"]}`, 200)
+	s.await(ctx, bob, room+"/event/"+message, "content", `{}`, "the message is redacted")
+	s.await(ctx, bob, room+"/event/"+early, "content", `{}`, "so is the edit")
+	s.await(ctx, bob, room+"/event/"+send(alice, "m.room.message", edit), "content", `{}`, "and an edit that comes later")
+	s.await(ctx, bob, room+"/event/"+reaction, `content.m\.relates_to.key`, `"!"`, "the reaction was not asked for, and stays")
+
+	s.printf("\n3. Forgetting a room on leaving it (MSC4267)")
+	s.await(ctx, carol, "/capabilities", `capabilities.m\.forget_forced_upon_leave`, `{"enabled":true}`, "the server says that it does")
+	s.show(ctx, carol, "POST "+room+"/join", `{}`, 200)
+	s.show(ctx, carol, "POST "+room+"/leave", `{}`, 200)
+	s.await(ctx, carol, room+"/state", "errcode", `"M_FORBIDDEN"`, "carol can no longer read the room")
+
+	s.printf("\n4. Deactivating an account, with erasure")
+	secret := send(bob, "m.room.message", `{"msgtype":"m.text","body":"I live at 1 High Street"}`)
+	s.printf("   bob posts his address")
+	s.show(ctx, bob, "POST /account/deactivate", `{"erase":true}`, 401)
+	s.show(ctx, bob, "POST /account/deactivate",
+		`{"erase":true,"auth":{"type":"m.login.password","identifier":{"type":"m.id.user","user":"bob"},"password":"`+demoPassword+`"}}`, 200)
+	s.show(ctx, bob, "GET /account/whoami", "", 401)
+	dave := s.register(ctx, "dave")
+	s.call(ctx, dave, "POST "+room+"/join", `{}`, 200)
+	s.await(ctx, alice, room+"/event/"+secret, "content.body", `"I live at 1 High Street"`, "alice could read it before, and still can")
+	s.await(ctx, dave, room+"/event/"+secret, "content", `{}`, "dave joins now, and gets an erased copy")
+
+	s.printf("\n5. Telling a deactivation from a leave (MSC3759)")
+	s.await(ctx, alice, room+"/state/m.room.member/@carol:localhost", "@this", `{"membership":"leave"}`, "carol left")
+	s.await(ctx, alice, room+"/state/m.room.member/@bob:localhost", "@this",
+		`{"membership":"leave","org.matrix.msc3759.deactivated":true}`, "bob is gone")
+
+	s.printf("\nAll five features had their effect.")
+}
+
+const demoPassword = "only-a-demo"
+
+func (s *story) printf(format string, args ...any) {
+	if s.err == nil {
+		_, s.err = fmt.Fprintf(s.out, format+"\n", args...)
+	}
+}
+
+func (s *story) register(ctx context.Context, name string) *mautrix.Client {
+	if s.err != nil {
+		return nil
+	}
+	var client *mautrix.Client
+	if client, s.err = mautrix.NewClient(s.url, id.NewUserID(name, "localhost"), ""); s.err == nil {
+		body := fmt.Sprintf(`{"username":%q,"password":%q,"auth":{"type":"m.login.dummy"}}`, name, demoPassword)
+		client.AccessToken = s.call(ctx, client, "POST /register", body, 200).Get("access_token").Str
+	}
+	return client
+}
+
+// call makes a request such as "GET /sync", which must be answered with status
+// unless that is 0.
+func (s *story) call(ctx context.Context, u *mautrix.Client, request, body string, status int) gjson.Result {
+	if s.err != nil {
+		return gjson.Result{}
+	}
+	method, path, _ := strings.Cut(request, " ")
+	raw, res, err := u.MakeFullRequestWithResp(ctx, mautrix.FullRequest{
+		Method: method, URL: s.url + "/_matrix/client/v3" + path, RequestBytes: []byte(body), MaxAttempts: 1,
+	})
+	if res == nil {
+		s.err = fmt.Errorf("%s: %w", request, err)
+	} else if status != 0 && res.StatusCode != status {
+		s.err = fmt.Errorf("%s: got %d %s, want %d", request, res.StatusCode, raw, status)
+	}
+	return gjson.ParseBytes(raw)
+}
+
+// show is a call that is printed.
+func (s *story) show(ctx context.Context, u *mautrix.Client, request, body string, status int) {
+	if res := s.call(ctx, u, request, body, status); s.err == nil {
+		s.printf("   %s: %s\n      %d %s", u.UserID.Localpart(), strings.TrimSpace(request+" "+body), status, res.Get("@ugly").Raw)
+	}
+}
+
+// await reads path until the JSON at field is want, as background work and
+// Dendrite's read routes both trail a 200.
+func (s *story) await(ctx context.Context, u *mautrix.Client, path, field, want, effect string) (res gjson.Result) {
+	for deadline := time.Now().Add(time.Minute); s.err == nil; time.Sleep(20 * time.Millisecond) {
+		res = s.call(ctx, u, "GET "+path, "", 0)
+		got := strings.TrimSpace(res.Get(field).Raw)
+		if got == want {
+			s.printf("   => %s", strings.TrimSuffix(effect+": "+got, ": "))
+			break
+		}
+		if time.Now().After(deadline) {
+			s.err = fmt.Errorf("not so that %s: GET %s gave %s", effect, path, res.Raw)
+		}
+	}
+	return res
+}

@@ -1,0 +1,30 @@
+package homeserver
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/nats-io/nats.go"
+)
+
+// redeliver puts back the messages that were being worked on when the last
+// process died. Left alone, each would come again only after a time-out, over
+// two minutes for a room's input, and so after the events that build on it,
+// which Dendrite would reject.
+func redeliver(ctx context.Context, js nats.JetStreamContext, conn *nats.Conn) error {
+	for stream := range js.StreamNames(nats.Context(ctx)) {
+		for c := range js.Consumers(stream, nats.Context(ctx)) {
+			if c.NumAckPending == 0 || c.Config.Durable == "" {
+				continue
+			}
+			// The server ignores those in the range that are not pending.
+			for seq := c.AckFloor.Stream + 1; seq <= c.Delivered.Stream; seq++ {
+				subject := fmt.Sprintf("$JS.ACK.%s.%s.1.%d.%d.0.0", stream, c.Name, seq, c.Delivered.Consumer)
+				if _, err := conn.RequestWithContext(ctx, subject, []byte("-NAK")); err != nil {
+					return err
+				}
+			}
+		}
+	}
+	return ctx.Err()
+}

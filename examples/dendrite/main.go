@@ -1,0 +1,111 @@
+// Dendrite is a Matrix homeserver with all five features of lethe: unmodified
+// Dendrite, started by package homeserver and joined to the library by package
+// adapters. Any Matrix client can log in to it. Run it with -h for the flags,
+// or with -demo for a walk through the features.
+package main
+
+import (
+	"context"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/sirupsen/logrus"
+
+	"github.com/lethe/lethe/examples/dendrite/homeserver"
+)
+
+// settings are what the command line says.
+type settings struct {
+	homeserver.Options
+	listen           string
+	federationListen string
+	tlsCert, tlsKey  string
+	identityCA       string
+	user             string
+	autoForget       bool
+	stock            bool
+	demo             bool
+}
+
+func main() { os.Exit(run(os.Args[1:], settings{})) }
+
+// run returns the exit code. The flags are laid over s.
+func run(args []string, s settings) int {
+	if err := s.parse(args, os.Stderr); errors.Is(err, flag.ErrHelp) {
+		return 0
+	} else if err != nil {
+		return 2
+	}
+	logrus.SetLevel(logrus.ErrorLevel) // Dendrite's log
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	context.AfterFunc(ctx, stop) // a second signal kills
+
+	var err error
+	if s.demo {
+		err = demo(ctx, s, os.Stdout)
+	} else {
+		err = serve(ctx, s, func(r running) { r.greet(os.Stdout, s) })
+	}
+	if err != nil {
+		fmt.Fprintln(os.Stderr, "dendrite:", err)
+		return 1
+	}
+	return 0
+}
+
+// parse reads the flags, and explains to w what it refuses.
+func (s *settings) parse(args []string, w io.Writer) error {
+	// A set of our own, as Dendrite adds flags to the global one.
+	f := flag.NewFlagSet("dendrite", flag.ContinueOnError)
+	f.SetOutput(w)
+	f.StringVar(&s.listen, "listen", "127.0.0.1:8008", "serve clients over HTTP on `ADDR`")
+	f.StringVar(&s.Dir, "data", "data", "keep databases, streams and the signing key in `DIR`")
+	f.StringVar(&s.Postgres, "database", "", "use the PostgreSQL database at `URL` in place of SQLite")
+	f.StringVar(&s.ServerName, "server-name", "localhost", "the `NAME` in this server's user IDs")
+	f.StringVar(&s.user, "user", "", "create the account `NAME` if it is missing; the password is $LETHE_PASSWORD, or random and printed")
+	f.BoolVar(&s.autoForget, "auto-forget", false, "forget a room on leaving it (MSC4267)")
+	f.BoolVar(&s.OpenRegistration, "open-registration", false, "let anyone register")
+	f.BoolVar(&s.NoRateLimit, "no-rate-limit", false, "turn rate limits off")
+	f.BoolVar(&s.Search, "search", false, "keep a full-text index for /search")
+	f.BoolVar(&s.stock, "stock", false, "run Dendrite without the library, for comparison")
+	f.BoolVar(&s.demo, "demo", false, "walk through the five features on a temporary server, then exit")
+	f.StringVar(&s.federationListen, "federation-listen", "", "federate, and serve other homeservers over TLS on `ADDR`")
+	f.StringVar(&s.tlsCert, "tls-cert", "", "the PEM certificate `FILE` for -federation-listen (default: self-signed)")
+	f.StringVar(&s.tlsKey, "tls-key", "", "the PEM key `FILE` of -tls-cert")
+	f.BoolVar(&s.SkipTLSVerify, "tls-skip-verify", false, "make Dendrite accept any certificate; for trials only")
+	f.Func("identity-server", "bind and unbind addresses at `HOST[:PORT]`; may be repeated", func(host string) error {
+		s.IdentityServers = append(s.IdentityServers, host)
+		return homeserver.CheckHost(host)
+	})
+	f.StringVar(&s.identityCA, "identity-ca", "", "when unbinding, trust the PEM certificates in `FILE` in place of the system's")
+	if err := f.Parse(args); err != nil {
+		return err
+	}
+	s.Federation = s.federationListen != ""
+
+	var err error
+	switch {
+	case f.NArg() > 0:
+		err = fmt.Errorf("unexpected argument %q", f.Arg(0))
+	case (s.tlsCert == "") != (s.tlsKey == ""):
+		err = errors.New("-tls-cert and -tls-key go together")
+	case s.tlsCert != "" && !s.Federation:
+		err = errors.New("-tls-cert needs -federation-listen")
+	case len(s.IdentityServers) > 0 && !s.Federation:
+		err = errors.New("-identity-server needs -federation-listen, where that server fetches our signing key")
+	case s.stock && s.autoForget:
+		err = errors.New("-auto-forget needs the library, which -stock leaves out")
+	case s.demo && f.NFlag() > 1:
+		err = errors.New("-demo sets up its own server and takes no other flag")
+	}
+	if err != nil {
+		fmt.Fprintln(w, "dendrite:", err)
+	}
+	return err
+}
