@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"maps"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -20,7 +21,7 @@ var errTooLarge = errors.New("the host's response is larger than Config.MaxRespo
 // error to answer with.
 func (a *API) relay(w http.ResponseWriter, r *http.Request, next http.Handler, readings []match) error {
 	m := readings[0]
-	if other := readings[len(readings)-1]; other.route != m.route || other.room != m.room {
+	if slices.ContainsFunc(readings, func(other match) bool { return other.route != m.route || other.room != m.room }) {
 		return matrix.Errorf(400, "M_INVALID_PARAM", "the path can be read as two different routes")
 	}
 	r = r.WithContext(r.Context()) // a copy, whose body and header we may replace

@@ -39,24 +39,32 @@ type match struct {
 	args []string // the other wildcards' segments, decoded
 }
 
-// match reads the path as each kind of router would. One kind splits it and
-// then decodes the segments; the other decodes it, resolves dots, and then
-// splits. A guard that knew only one could be walked around on the other.
+// match reads the path as each kind of router would: some split it before they
+// decode it and some after, and some resolve dots. A guard that knew only one
+// way could be walked around on another. The specification's way comes first.
 func (a *API) match(r *http.Request) (matches []match) {
-	first := split(r.URL.EscapedPath())
-	for i, segment := range first {
-		first[i], _ = url.PathUnescape(segment) // EscapedPath is always valid
-	}
-	readings := [][]string{first}
-	if second := split(path.Clean("/" + r.URL.Path)); !slices.Equal(first, second) {
-		readings = append(readings, second)
-	}
-	for _, segments := range readings {
+	escaped, decoded := r.URL.EscapedPath(), r.URL.Path
+	var seen [][]string
+	for _, segments := range [][]string{
+		unescape(split(escaped)), unescape(split(path.Clean("/" + escaped))),
+		split(decoded), split(path.Clean("/" + decoded)),
+	} {
+		if slices.ContainsFunc(seen, func(other []string) bool { return slices.Equal(segments, other) }) {
+			continue
+		}
+		seen = append(seen, segments)
 		if m, ok := a.find(r.Method, segments); ok {
 			matches = append(matches, m)
 		}
 	}
 	return matches
+}
+
+func unescape(segments []string) []string {
+	for i, segment := range segments {
+		segments[i], _ = url.PathUnescape(segment) // EscapedPath is always valid
+	}
+	return segments
 }
 
 func split(p string) []string { return strings.FieldsFunc(p, func(r rune) bool { return r == '/' }) }
