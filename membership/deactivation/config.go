@@ -42,7 +42,8 @@ type Binding struct {
 type Host interface {
 	// Rooms yields each room that a user has joined, is invited to or has
 	// knocked on, with that membership. Order, repeats and other rooms of the
-	// user's do not matter.
+	// user's do not matter, but it must hold every room that was entered by an
+	// event already passed to [Service.OnEvent].
 	Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[Room, error]
 
 	// State returns a room's current state at keys, as [matrix.State]

@@ -3,7 +3,6 @@ package deactivation
 import (
 	"context"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/lethe/lethe/internal/keylock"
@@ -15,17 +14,14 @@ import (
 
 // The kinds of job.
 const (
+	kindRequest = "deactivation.request" // finish a request that died
 	kindAccount = "deactivation.account" // lock, and with erase remove data
 	kindRooms   = "deactivation.rooms"   // list rooms until none is left
 	kindLeave   = "deactivation.leave"
 	kindUnbind  = "deactivation.unbind"
 )
 
-var kinds = []string{kindAccount, kindRooms, kindLeave, kindUnbind}
-
-// grace is how long a request may take, unbinding aside, before workers assume
-// that its process died.
-const grace = 15 * time.Second
+var kinds = []string{kindRequest, kindAccount, kindRooms, kindLeave, kindUnbind}
 
 // A Service deactivates accounts. It is safe for concurrent use.
 type Service struct {
@@ -50,6 +46,7 @@ func New(cfg Config) (*Service, error) {
 	cfg.UnbindRetry = need.Positive(cfg.UnbindRetry, 24*time.Hour)
 	cfg.Logger = need.Logger(cfg.Logger)
 	s := &Service{cfg: cfg}
+	cfg.Queue.Handle(kindRequest, s.finishRequest)
 	cfg.Queue.Handle(kindAccount, s.whileDeactivated(s.closeAccount))
 	cfg.Queue.Handle(kindRooms, s.whileDeactivated(s.listRooms))
 	cfg.Queue.Handle(kindLeave, s.whileDeactivated(s.leave))
@@ -57,93 +54,8 @@ func New(cfg Config) (*Service, error) {
 	return s, nil
 }
 
-// A Result is the outcome of a deactivation. Its JSON form is the body of the
-// 200.
-type Result struct {
-	Unbind UnbindResult `json:"id_server_unbind_result"`
-}
-
-// Deactivate deactivates a local account. It checks no credentials and ignores
-// req.Auth; see [Service.Authorize]. Asking again is harmless, and may add
-// Erase.
-//
-// Once the deactivation is stored it will be completed, even if this call then
-// fails or ctx ends. An identity server never makes it fail.
-func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Request) (Result, error) {
-	if !s.local(user) {
-		return Result{}, matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be deactivated")
-	}
-	unlock, err := s.users.Share(ctx, user)
-	if err != nil {
-		return Result{}, err
-	}
-	defer unlock()
-	unbinds, result, err := s.planUnbinds(ctx, user, req.IDServer)
-	if err != nil {
-		return Result{}, err
-	}
-	// Locking the account may well close the client's connection.
-	patience := s.cfg.UnbindDeadline + grace
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
-	defer cancel()
-
-	// The jobs go in first, held back, and end at once if they find no record.
-	// So the record alone decides, and there is never one without its jobs.
-	rest := []queue.Job{{ID: queue.ID{User: user, Kind: kindAccount}}, {ID: queue.ID{User: user, Kind: kindRooms}}}
-	held := slices.Concat(rest, unbinds)
-	for i := range held {
-		held[i].Due = time.Now().Add(patience)
-	}
-	if err := s.cfg.Queue.Put(ctx, held...); err != nil {
-		return Result{}, err
-	}
-	defer func() {
-		if err := s.cfg.Queue.Put(ctx, slices.Concat(rest, unbinds)...); err != nil {
-			s.cfg.Logger.WarnContext(ctx, "the rest of a deactivation will start late", "user", user, "error", err)
-		}
-	}()
-
-	record := Record{User: user, Since: time.Now(), Erase: req.Erase}
-	if err := s.cfg.Store.SaveDeactivation(ctx, record); err != nil {
-		return Result{}, fmt.Errorf("deactivation: saving: %w", err)
-	}
-	if err := s.lock(ctx, record); err != nil {
-		return Result{}, fmt.Errorf("deactivation: %w", err)
-	}
-	if !s.unbindNow(ctx, unbinds) {
-		result = UnbindNoSupport
-	}
-	return Result{Unbind: result}, nil
-}
-
 func (s *Service) local(user matrix.UserID) bool {
 	return user.Server() == s.cfg.ServerName && user.Validate() == nil
-}
-
-// lock does what must hold before the response.
-func (s *Service) lock(ctx context.Context, r Record) error {
-	if err := s.cfg.Accounts.Lock(ctx, r.User); err != nil {
-		return fmt.Errorf("locking the account: %w", err)
-	}
-	if r.Erase {
-		return s.cfg.Eraser.Erase(ctx, r.User)
-	}
-	return nil
-}
-
-// closeAccount locks again: the request may have died first, or a login may have
-// been under way.
-func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) error {
-	if err := s.lock(ctx, r); err != nil || !r.Erase {
-		return err
-	}
-	if err := s.cfg.Accounts.EraseData(ctx, r.User); err != nil {
-		return fmt.Errorf("erasing the account's data: %w", err)
-	}
-	if s.cfg.AccountData != nil {
-		return s.cfg.AccountData.DeleteAll(ctx, r.User)
-	}
-	return nil
 }
 
 // whileDeactivated makes a handler whose job is done, untried, if the user has

@@ -1,0 +1,138 @@
+package deactivation
+
+import (
+	"context"
+	"crypto/rand"
+	"fmt"
+	"time"
+
+	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
+)
+
+const (
+	// grace is how long a request may take, unbinding aside, before workers
+	// assume that its process died.
+	grace = 15 * time.Second
+
+	// lateWrite is how long after a request a write that it gave up on is still
+	// expected to take effect.
+	lateWrite = time.Hour
+)
+
+// A Result is the outcome of a deactivation. Its JSON form is the body of the
+// 200.
+type Result struct {
+	Unbind UnbindResult `json:"id_server_unbind_result"`
+}
+
+// intent is the data of the job that stands in for a request until the request
+// has queued its work. It goes in before the record and acts only once the
+// record is there. So the record alone decides, and never lacks its work.
+type intent struct {
+	IDServer string `json:"id_server,omitempty"`
+	Erase    bool   `json:"erase,omitempty"`
+}
+
+// Deactivate deactivates a local account. It checks no credentials and ignores
+// req.Auth; see [Service.Authorize]. Asking again is harmless, and may add
+// Erase.
+//
+// Once the deactivation is stored it will be completed, even if this call then
+// fails or ctx ends. An identity server never makes it fail.
+func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Request) (Result, error) {
+	if !s.local(user) {
+		return Result{}, matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be deactivated")
+	}
+	unlock, err := s.users.Share(ctx, user)
+	if err != nil {
+		return Result{}, err
+	}
+	defer unlock()
+	unbinds, result, err := s.planUnbinds(ctx, user, req.IDServer)
+	if err != nil {
+		return Result{}, err
+	}
+	// Locking the account may well close the client's connection.
+	patience := s.cfg.UnbindDeadline + grace
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), patience)
+	defer cancel()
+
+	// Each request has a stand-in of its own, which no other can use up.
+	standIn := queue.ID{User: user, Kind: kindRequest, Item: rand.Text()}
+	data := outbox.Encode(intent{IDServer: req.IDServer, Erase: req.Erase})
+	if err := s.cfg.Queue.Put(ctx, queue.Job{ID: standIn, Due: time.Now().Add(patience), Data: data}); err != nil {
+		return Result{}, err
+	}
+	record := Record{User: user, Since: time.Now(), Erase: req.Erase}
+	if err := s.cfg.Store.SaveDeactivation(ctx, record); err != nil {
+		return Result{}, fmt.Errorf("deactivation: saving: %w", err)
+	}
+	defer func() {
+		if err := s.queueWork(ctx, user, append(unbinds, queue.Job{ID: standIn, State: queue.Done})); err != nil {
+			s.cfg.Logger.WarnContext(ctx, "the rest of a deactivation will start late", "user", user, "error", err)
+		}
+	}()
+	if err := s.lock(ctx, record); err != nil {
+		return Result{}, fmt.Errorf("deactivation: %w", err)
+	}
+	if !s.unbindNow(ctx, unbinds) {
+		result = UnbindNoSupport
+	}
+	return Result{Unbind: result}, nil
+}
+
+// queueWork writes the unbinds together with the job that may erase the host's
+// record of their 3PIDs.
+func (s *Service) queueWork(ctx context.Context, user matrix.UserID, with []queue.Job) error {
+	work := []queue.Job{{ID: queue.ID{User: user, Kind: kindAccount}}, {ID: queue.ID{User: user, Kind: kindRooms}}}
+	return s.cfg.Queue.Put(ctx, append(work, with...)...)
+}
+
+func (s *Service) finishRequest(ctx context.Context, job *queue.Job) error {
+	asked, err := outbox.Decode[intent](job)
+	if err != nil {
+		return err
+	}
+	switch record, ok, err := s.record(ctx, job.User); {
+	case err != nil:
+		return err
+	case ok && (record.Erase || !asked.Erase):
+	case time.Since(job.Added) < lateWrite:
+		return outbox.Wait(job, "waiting to see whether a failed request was stored")
+	default:
+		return nil
+	}
+	unbinds, _, err := s.planUnbinds(ctx, job.User, asked.IDServer)
+	if err != nil {
+		return err
+	}
+	return s.queueWork(ctx, job.User, unbinds)
+}
+
+// lock does what must hold before the response.
+func (s *Service) lock(ctx context.Context, r Record) error {
+	if err := s.cfg.Accounts.Lock(ctx, r.User); err != nil {
+		return fmt.Errorf("locking the account: %w", err)
+	}
+	if r.Erase {
+		return s.cfg.Eraser.Erase(ctx, r.User)
+	}
+	return nil
+}
+
+// closeAccount locks again: the request may have died first, or a login may have
+// been under way.
+func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) error {
+	if err := s.lock(ctx, r); err != nil || !r.Erase {
+		return err
+	}
+	if err := s.cfg.Accounts.EraseData(ctx, r.User); err != nil {
+		return fmt.Errorf("erasing the account's data: %w", err)
+	}
+	if s.cfg.AccountData != nil {
+		return s.cfg.AccountData.DeleteAll(ctx, r.User)
+	}
+	return nil
+}
