@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"net/http"
 	"net/http/httptest"
 	"strings"
 	"testing"
@@ -19,8 +20,6 @@ import (
 )
 
 func Example() {
-	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
 	host := lethetest.NewHost("example.org") // in your server, your adapters
 
 	l, err := lethe.New(lethe.Config{
@@ -32,12 +31,14 @@ func Example() {
 	if err != nil {
 		log.Fatal(err)
 	}
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
 	handler := l.Middleware(host)
 	host.Subscribe(l.OnEvent)
 	go l.Run(ctx)
 
 	w := httptest.NewRecorder()
-	handler.ServeHTTP(w, httptest.NewRequest("GET", "/_matrix/client/versions", nil))
+	handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/_matrix/client/versions", nil))
 	fmt.Println(w.Body)
 	// Output: {"versions":["v1.18"],"unstable_features":{"org.matrix.msc3912":true}}
 }

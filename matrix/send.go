@@ -15,7 +15,8 @@ type Outgoing struct {
 	// Key is the same whenever the same event is asked for again, as happens
 	// after a crash. A host that can should answer a key that it has sent
 	// before with that event's ID; otherwise a retry may send a harmless
-	// duplicate. Keys are at most 64 characters of URL-safe ASCII.
+	// duplicate. A refusal must not be remembered: the key may come again from
+	// another sender. Keys are at most 64 characters of URL-safe ASCII.
 	Key string
 
 	Room     RoomID

@@ -49,7 +49,7 @@ func (r *Replica) Apply(response []byte, req Request) error {
 		}
 	}
 	for _, room := range o.rooms {
-		if room.left && r.AutoForget && !req.Initial {
+		if room.left && r.AutoForget {
 			r.Forget(room.id)
 		}
 	}

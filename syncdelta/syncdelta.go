@@ -5,6 +5,8 @@
 // also with full_state, carries a deletion as the content {}, and still tells
 // of the leave from a room that has since been forgotten. So, from any token, a
 // client that applies the deltas holds what an initial sync would give.
+// The one gap is the protocol's: a /forget request is announced to no other
+// device, so unless the server forgets on leave, those keep the room's data.
 //
 // A host that builds its response from typed entries calls [Entries]. One that
 // has finished JSON calls [Filter]. A client keeps a [Replica].
