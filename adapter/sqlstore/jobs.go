@@ -49,7 +49,7 @@ func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 		INSERT INTO lethe_jobs (` + jobColumns + `) VALUES {rows} ON CONFLICT (` + jobKey + `) DO UPDATE
 		SET lease = excluded.lease, state = excluded.state, added_at = excluded.added_at, due_at = excluded.due_at,
 			early = excluded.early, failures = excluded.failures, reason = excluded.reason, data = excluded.data`
-	return s.write(ctx, func(tx tx) error {
+	err := s.write(ctx, func(tx tx) error {
 		err := insert(ctx, tx, query, jobs, func(j queue.Job) []any {
 			if j.Lease = ""; isDone(j) {
 				j.Data = nil
@@ -61,7 +61,16 @@ func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 		}
 		return err
 	})
+	if err == nil && len(jobs) >= burst && s.dialect == PostgreSQL {
+		// The queue is mostly empty, and every connection keeps plans that scan
+		// it. Should this fail, autovacuum does the same within a minute or so.
+		_, _ = s.exec(ctx, `ANALYZE (SKIP_LOCKED) lethe_jobs`)
+	}
+	return err
 }
+
+// burst is how many new jobs make a scan of the table felt.
+const burst = 200
 
 func isDone(j queue.Job) bool { return j.State == queue.Done }
 
@@ -98,7 +107,7 @@ func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok 
 		if !l.head.Valid || l.head.Int64 > latest {
 			continue
 		}
-		err := s.write(ctx, func(tx tx) (err error) {
+		err := s.writeOne(ctx, func(tx tx) (err error) {
 			job, ok, err = returning(ctx, tx, scanJob, `
 				UPDATE lethe_jobs SET due_at = $1, lease = $2, early = FALSE WHERE (`+jobKey+`) = (
 					SELECT `+jobKey+` FROM lethe_jobs WHERE state = 'pending' AND kind = $3 AND early = $4 AND due_at <= $5
@@ -191,7 +200,9 @@ func jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args [
 		for _, name := range rest {
 			cursor = append(cursor, param(last[name]))
 		}
-		where = append(where, fmt.Sprintf("(%s) > (%s)", order, strings.Join(cursor, ", ")))
+		// Not ">": PostgreSQL would judge by the first column alone, expect no
+		// rows, and settle for sorting them.
+		where = append(where, fmt.Sprintf("(%[1]s) >= (%[2]s) AND (%[1]s) <> (%[2]s)", order, strings.Join(cursor, ", ")))
 	}
 	return fmt.Sprintf(`SELECT %s FROM lethe_jobs WHERE %s ORDER BY %s LIMIT %d`, jobColumns, strings.Join(where, " AND "), order, limit), args
 }

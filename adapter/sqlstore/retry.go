@@ -48,7 +48,8 @@ func (s *Store) contended(err error) bool {
 		return strings.Contains(text, "database is locked") || strings.Contains(text, "table is locked") ||
 			strings.Contains(text, "schema is locked")
 	}
-	// Our writers do not deadlock with each other, but the host's may join in.
+	// The first comes of a host's stricter isolation level. The second needs a
+	// transaction of the host's: ours do not deadlock with each other.
 	const serializationFailure, deadlockDetected = "40001", "40P01"
 	coded, ok := errors.AsType[interface {
 		error

@@ -1,6 +1,7 @@
 package sqlstore
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
@@ -63,7 +64,7 @@ func immediately(ctx context.Context, c *sql.Conn, f func() error) error {
 			_, _ = c.ExecContext(steady, "ROLLBACK") // fails if SQLite has done so itself
 		}
 	}()
-	if err := f(); err != nil {
+	if err := cmp.Or(f(), ctx.Err()); err != nil {
 		return err
 	}
 	_, err := c.ExecContext(steady, "COMMIT")

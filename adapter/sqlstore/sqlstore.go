@@ -16,7 +16,8 @@
 // # PostgreSQL
 //
 // A UTF8 database, through jackc/pgx or lib/pq. The tables go into the first
-// schema of the search path. Every call must reach the primary.
+// schema of the search path. Every call must reach the primary. With lib/pq,
+// set statement_timeout too: that driver can miss the end of a context.
 //
 // # What is left of a deleted row
 //

@@ -34,6 +34,11 @@ func (s *Store) write(ctx context.Context, f func(tx) error) error {
 			return err
 		}
 		defer func() { _ = t.Rollback() }() // does nothing after a commit
+		// A process that froze here, or a machine that vanished, would hold its
+		// rows until TCP gave up on it, hours later.
+		if _, err := t.ExecContext(ctx, `SET LOCAL idle_in_transaction_session_timeout = '10s'`); err != nil {
+			return err
+		}
 		if err := f(tx{s, t}); err != nil {
 			return err
 		}
@@ -41,9 +46,18 @@ func (s *Store) write(ctx context.Context, f func(tx) error) error {
 	})
 }
 
+// writeOne is write for a single statement, which PostgreSQL commits by itself
+// in one round trip.
+func (s *Store) writeOne(ctx context.Context, f func(tx) error) error {
+	if s.dialect == SQLite {
+		return s.writeSQLite(ctx, f)
+	}
+	return s.retry(ctx, func() error { return f(tx{s, s.db}) })
+}
+
 // exec writes with one statement, and returns how many rows it changed.
 func (s *Store) exec(ctx context.Context, query string, args ...any) (changed int64, err error) {
-	err = s.write(ctx, func(tx tx) (err error) {
+	err = s.writeOne(ctx, func(tx tx) (err error) {
 		changed, err = tx.exec(ctx, query, args...)
 		return err
 	})

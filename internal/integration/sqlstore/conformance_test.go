@@ -22,6 +22,12 @@ func file(d rig.Database) string {
 	return path
 }
 
+// configure changes a setting for later connections to a PostgreSQL database.
+func configure(t *testing.T, d rig.Database, setting string) {
+	db := d.Pool(t)
+	rig.Exec(t, db, `ALTER DATABASE `+rig.Column[string](t, db, `SELECT current_database()`)[0]+` SET `+setting)
+}
+
 // eachDriver is rig.Each for every driver that the store supports. mattn gets
 // SQLite's defaults: a rollback journal and no busy timeout.
 func eachDriver(t *testing.T, test func(*testing.T, rig.Database)) {

@@ -1,0 +1,268 @@
+package sqlstore_test
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"math/rand/v2"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/sqlstore"
+	"github.com/lethe/lethe/internal/integration/rig"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership"
+	"github.com/lethe/lethe/queue"
+	"github.com/lethe/lethe/redaction"
+)
+
+func put(ctx context.Context, store accountdata.Store, typ, content string) error {
+	return store.PutAccountData(ctx, accountdata.Entry{Key: accountdata.Key{User: rig.Alice, Type: typ}, Content: []byte(content)})
+}
+
+// A device follows Alice's account data through incremental syncs.
+type device struct {
+	position int64
+	data     map[string]string
+}
+
+func (d *device) sync(ctx context.Context, log accountdata.Log) error {
+	changes, err := log.AccountDataSince(ctx, rig.Alice, d.position)
+	if err != nil {
+		return err
+	}
+	if d.position = changes.Position; d.data == nil {
+		d.data = map[string]string{}
+	}
+	for _, e := range changes.Entries {
+		d.data[e.Type] = string(e.Content)
+	}
+	return nil
+}
+
+// frozenWriter starts a write of Alice's type "slow", and returns once it has
+// all but committed. It goes on when thaw is called, which returns its outcome.
+func frozenWriter(t *testing.T, d rig.Database) (thaw func() error) {
+	d.Store(t) // migrates, so that the first commit below is the write's
+	frozen, release, outcome := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	freeze := sync.OnceFunc(func() { close(frozen); <-release })
+	store := d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
+		if statement == "COMMIT" {
+			freeze()
+		}
+		return nil
+	}))
+	go func() { outcome <- put(context.Background(), store, "slow", `{"n":1}`) }()
+	<-frozen
+	thaw = sync.OnceValue(func() error { close(release); return <-outcome })
+	t.Cleanup(func() { _ = thaw() })
+	return thaw
+}
+
+func TestAWriterThatCommitsLateIsNotPassedOver(t *testing.T) {
+	t.Parallel()
+	rig.Each(t, func(t *testing.T, d rig.Database) {
+		var attempts atomic.Int64
+		db := d.Watched(t, func(_ context.Context, statement string) error {
+			if strings.HasPrefix(statement, "BEGIN") {
+				attempts.Add(1)
+			}
+			return nil
+		})
+		thaw := frozenWriter(t, d)
+		store, quick := d.StoreOn(t, db), make(chan error, 1)
+		go func() { quick <- put(t.Context(), store, "quick", `{"n":2}`) }()
+		rig.Await(t, "the second writer to finish or be held up", func() bool {
+			const waiting = `pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`
+			return len(quick) > 0 || attempts.Load() > 1 || d.Dialect == sqlstore.PostgreSQL && rig.Count(t, db, waiting) > 0
+		})
+
+		var phone device
+		rig.Check(t, phone.sync(t.Context(), store))
+		rig.Check(t, errors.Join(thaw(), <-quick))
+		rig.Check(t, phone.sync(t.Context(), store))
+		if want := map[string]string{"slow": `{"n":1}`, "quick": `{"n":2}`}; !maps.Equal(phone.data, want) {
+			t.Errorf("the device has %v, want %v", phone.data, want)
+		}
+	})
+}
+
+func TestASyncMissesNothingOfRacingProcesses(t *testing.T) {
+	t.Parallel()
+	eachDriver(t, func(t *testing.T, d rig.Database) {
+		const processes, writes = 3, 40
+		stores := []*sqlstore.Store{d.Store(t), d.Store(t), d.Store(t), d.Store(t)}
+		var phone device
+		var finished atomic.Int64
+		together(t, processes+1, func(p int) (err error) {
+			if p == processes {
+				for last := false; !last && err == nil; {
+					last = finished.Load() == processes
+					err = phone.sync(t.Context(), stores[p])
+				}
+				return err
+			}
+			defer finished.Add(1)
+			for i := 0; i < writes && err == nil; i++ {
+				err = put(t.Context(), stores[p], fmt.Sprint(p, ".", i), `{"a":1}`)
+			}
+			return err
+		})
+		if len(phone.data) != processes*writes || phone.position != processes*writes {
+			t.Errorf("the device saw %d changes up to position %d, want %d", len(phone.data), phone.position, processes*writes)
+		}
+	})
+}
+
+func TestAFrozenProcessCannotHoldRowsForEverOnPostgres(t *testing.T) {
+	t.Parallel()
+	t.Run("postgres", func(t *testing.T) {
+		d := rig.New(t, sqlstore.PostgreSQL)
+		thaw := frozenWriter(t, d)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		rig.Check(t, put(ctx, d.Store(t), "quick", `{"n":2}`))
+		if thaw() == nil {
+			t.Error("the frozen write was rolled back, yet reported success")
+		}
+	})
+}
+
+func TestWritersOfTheSameRowsInAnyOrderDoNotDeadlock(t *testing.T) {
+	t.Parallel()
+	rig.Each(t, func(t *testing.T, d rig.Database) {
+		// The store would get over a deadlock by trying again, so count the tries.
+		const processes, rounds, rows = 3, 4, 60
+		var begun atomic.Int64
+		stores := make([]*sqlstore.Store, processes)
+		for i := range stores {
+			stores[i] = d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
+				if statement == "BEGIN" {
+					begun.Add(1)
+				}
+				return nil
+			}))
+		}
+		begun.Store(0)
+		for round := range rounds {
+			together(t, processes, func(p int) error {
+				random := rand.New(rand.NewPCG(uint64(round), uint64(p)))
+				var jobs []queue.Job
+				var orders []redaction.Order
+				var forgets []membership.Forget
+				for _, i := range random.Perm(rows) {
+					event := matrix.EventID(fmt.Sprint("$", round, ".", i))
+					state := []queue.State{queue.Pending, queue.Done}[random.IntN(2)]
+					jobs = append(jobs, queue.Job{ID: queue.ID{Kind: "kind", Item: fmt.Sprint(i)}, State: state})
+					orders = append(orders, redaction.Order{Room: busyRoom, Parent: redaction.Parent{ID: event}})
+					forgets = append(forgets, membership.Forget{User: rig.Alice, Room: busyRoom, After: event})
+				}
+				ctx, s := t.Context(), stores[p]
+				return errors.Join(s.PutJobs(ctx, jobs), s.SaveOrders(ctx, orders), s.SaveForgets(ctx, forgets))
+			})
+		}
+		if got, want := begun.Load(), int64(processes*rounds*3); d.Dialect == sqlstore.PostgreSQL && got != want {
+			t.Errorf("%d writes took %d transactions", want, got)
+		}
+		if got := rig.Count(t, d.Pool(t), "lethe_orders"); got != rounds*rows {
+			t.Errorf("%d orders are stored, want %d", got, rounds*rows)
+		}
+	})
+}
+
+func TestEachJobGoesToOneProcess(t *testing.T) {
+	t.Parallel()
+	eachDriver(t, func(t *testing.T, d rig.Database) {
+		if d.Dialect == sqlstore.PostgreSQL { // the strictest default that a host can have
+			configure(t, d, "default_transaction_isolation = serializable")
+		}
+		stores := []*sqlstore.Store{d.Store(t), d.Store(t), d.Store(t)}
+		jobs := make([]queue.Job, 60)
+		for i := range jobs {
+			jobs[i] = queue.Job{ID: queue.ID{Kind: fmt.Sprint(i % 2), Item: fmt.Sprint(i)}, State: queue.Pending}
+		}
+		rig.Check(t, stores[0].PutJobs(t.Context(), jobs))
+		var claims atomic.Int64
+		together(t, len(stores), func(p int) error {
+			for {
+				job, ok, err := claim(t.Context(), stores[p], "0", "1")
+				if !ok {
+					return err
+				}
+				claims.Add(1)
+				job.State = queue.Done
+				if err := stores[p].SaveJob(t.Context(), job); err != nil {
+					return err
+				}
+			}
+		})
+		if left := rig.Count(t, d.Pool(t), "lethe_jobs"); claims.Load() != int64(len(jobs)) || left > 0 {
+			t.Errorf("%d jobs were claimed %d times, and %d rows are left", len(jobs), claims.Load(), left)
+		}
+	})
+}
+
+func TestAClaimPassesOverALockedJobOnPostgres(t *testing.T) {
+	t.Parallel()
+	t.Run("postgres", func(t *testing.T) {
+		d := rig.New(t, sqlstore.PostgreSQL)
+		store := d.Store(t)
+		rig.Check(t, store.PutJobs(t.Context(), []queue.Job{
+			{ID: queue.ID{Kind: "locked"}, State: queue.Pending, Due: time.Unix(1, 0)},
+			{ID: queue.ID{Kind: "free"}, State: queue.Pending, Due: time.Unix(2, 0)},
+		}))
+		hold(t, d, `SELECT 1 FROM lethe_jobs WHERE kind = 'locked' FOR UPDATE`)
+		ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+		defer cancel()
+		if job, _, err := claim(ctx, store, "locked", "free"); job.Kind != "free" {
+			t.Errorf("got the job %q and the error %v, want the free job", job.Kind, err)
+		}
+	})
+}
+
+// hold runs a statement in a transaction of the host's, which lasts until
+// release is called or the test ends.
+func hold(t *testing.T, d rig.Database, statement string) (release func()) {
+	db := d.Pool(t)
+	db.SetMaxOpenConns(1)
+	begin := "BEGIN; "
+	if d.Dialect == sqlstore.SQLite {
+		begin = "PRAGMA busy_timeout = 60000; BEGIN EXCLUSIVE; "
+	}
+	conn, err := db.Conn(t.Context())
+	rig.Check(t, err)
+	release = sync.OnceFunc(func() {
+		rig.Check(t, errors.Join(only(conn.ExecContext(context.Background(), "ROLLBACK")), conn.Close()))
+	})
+	t.Cleanup(release)
+	rig.Check(t, only(conn.ExecContext(t.Context(), begin+statement)))
+	return release
+}
+
+func TestAnAbandonedWriteChangesNothingAndLeavesNoLock(t *testing.T) {
+	t.Parallel()
+	eachDriver(t, func(t *testing.T, d rig.Database) {
+		other := d.Store(t)
+		ctx, cancel := context.WithCancel(t.Context())
+		defer cancel()
+		store := d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
+			if strings.Contains(statement, "INTO lethe_account_data") {
+				cancel()
+			}
+			return nil
+		}))
+		if err := put(ctx, store, "abandoned", `{"a":1}`); !errors.Is(err, context.Canceled) {
+			t.Errorf("got %v, want the context's error", err)
+		}
+		var phone device
+		rig.Check(t, errors.Join(put(t.Context(), other, "a", `{"a":1}`), put(t.Context(), store, "b", `{"a":1}`), phone.sync(t.Context(), other)))
+		if len(phone.data) != 2 || phone.position != 2 {
+			t.Errorf("the device has %v at position %d, want only the two later writes", phone.data, phone.position)
+		}
+	})
+}
