@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"fmt"
 	"iter"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -58,7 +59,11 @@ func attempt(check func()) (b breach) {
 	return ""
 }
 
-func failf(format string, args ...any) { panic(breach(fmt.Sprintf(format, args...))) }
+func failf(format string, args ...any) {
+	const longest = 2000
+	message := fmt.Sprintf(format, args...)
+	panic(breach(strings.ToValidUTF8(message[:min(len(message), longest)], "")))
+}
 
 func expect(holds bool, format string, args ...any) {
 	if !holds {
@@ -87,22 +92,30 @@ func stopEarly[T any](listing iter.Seq2[T, error]) {
 }
 
 func equal[T any](what string, got, want T) {
-	const longest = 2000
+	if reflect.DeepEqual(got, want) {
+		return // far quicker than a diff
+	}
 	if diff := cmp.Diff(want, got, cmpopts.EquateEmpty()); diff != "" {
-		failf("%s (-want +got):\n%s", what, strings.ToValidUTF8(diff[:min(len(diff), longest)], ""))
+		failf("%s (-want +got):\n%s", what, diff)
 	}
 }
 
-// sameSet compares lists whose order and repeats do not matter. Of two values
-// with one key it keeps both, unless they are equal.
+// sameSet compares lists whose order and repeats do not matter. It reports only
+// the first difference: a diff of long lists is slow, and tells no more.
 func sameSet[T any](what string, got, want []T, key func(T) string) {
-	set := func(list []T) []T {
-		list = slices.Clone(list)
-		slices.SortStableFunc(list, func(a, b T) int { return strings.Compare(key(a), key(b)) })
-		return slices.CompactFunc(list, func(a, b T) bool { return cmp.Equal(a, b, cmpopts.EquateEmpty()) })
+	wanted, found := map[string]T{}, map[string]bool{}
+	for _, v := range want {
+		wanted[key(v)] = v
 	}
-	got, want = set(got), set(want)
-	equal(fmt.Sprintf("%s: got %d, want %d", what, len(got), len(want)), got, want)
+	for _, v := range got {
+		w, ok := wanted[key(v)]
+		expect(ok, "%s has %d, and should have %d; it should not have %#v", what, len(got), len(want), v)
+		equal(what, v, w)
+		found[key(v)] = true
+	}
+	for _, v := range want {
+		expect(found[key(v)], "%s has %d of %d; it lacks %#v", what, len(found), len(wanted), v)
+	}
 }
 
 func printed[T any](v T) string { return fmt.Sprint(v) }

@@ -71,7 +71,7 @@ func tableRules(s accountdata.Store, f Fixture) []rule {
 	}
 	lists := func(ctx context.Context, user matrix.UserID, want ...record) {
 		got := slices.DeleteFunc(records(collect(s.AllAccountData(ctx, user))), func(r record) bool { return r.Content == tombstone })
-		sameSet("AllAccountData", got, want, printed)
+		sameSet("AllAccountData", got, want, func(r record) string { return printed(r.Key) })
 	}
 	return []rule{
 		{"a key that was never put holds nil, without an error", func(ctx context.Context) {

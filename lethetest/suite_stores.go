@@ -106,12 +106,13 @@ func transactionRules(s redaction.Store) []rule {
 			holds(ctx, key, "")
 		}},
 		{"saving a transaction replaces the one under its key, and no other", func(ctx context.Context) {
-			key, other, event := unique(), unique(), someEvent()
+			other, event := unique(), someEvent()
 			succeed(s.SaveTransaction(ctx, other, event, moment(time.Minute)))
 			for _, expires := range []time.Duration{-time.Minute, time.Hour} {
+				key, second := unique(), someEvent()
 				succeed(s.SaveTransaction(ctx, key, someEvent(), moment(expires)))
-				succeed(s.SaveTransaction(ctx, key, event, moment(time.Hour)))
-				holds(ctx, key, event)
+				succeed(s.SaveTransaction(ctx, key, second, moment(time.Hour)))
+				holds(ctx, key, second)
 			}
 			holds(ctx, other, event)
 		}},

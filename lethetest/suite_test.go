@@ -3,6 +3,7 @@ package lethetest_test
 import (
 	"encoding/json"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/lethe/lethe/lethetest"
@@ -30,4 +31,24 @@ func TestHostPassesEverySuite(t *testing.T) {
 			lethetest.TestTokenAuth(t, host, f)
 		})
 	}
+}
+
+func TestSuiteNamesWhatTheFixtureLacks(t *testing.T) {
+	host := lethetest.NewHost("example.org")
+	f := fixtureOf(host, "12")
+	f.Send = nil
+	got := failuresOf(t, func(t testing.TB) { lethetest.TestRedactionHost(t, host, f) })
+	if want := []string{"lethetest: this suite needs Fixture.Send"}; !slices.Equal(got, want) {
+		t.Errorf("got %q, want %q", got, want)
+	}
+}
+
+func TestSuitesDoWithoutOptionalFunctions(t *testing.T) {
+	host := lethetest.NewHost("example.org")
+	f := fixtureOf(host, "12")
+	f.Bind, f.DisplayName, f.RemoteInvite = nil, nil, nil
+	lethetest.TestMembershipHost(t, host, f)
+	lethetest.TestDeactivationHost(t, host, f)
+	lethetest.TestAccounts(t, host, host, f)
+	lethetest.TestPasswords(t, host, host, f)
 }
