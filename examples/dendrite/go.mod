@@ -8,6 +8,8 @@ require (
 	maunium.net/go/mautrix v0.33.0
 )
 
+require github.com/google/go-cmp v0.7.0 // indirect
+
 require (
 	filippo.io/edwards25519 v1.2.0 // indirect
 	github.com/Arceliar/phony v0.0.0-20220903101357-530938a4b13d // indirect

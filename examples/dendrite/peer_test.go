@@ -33,10 +33,16 @@ type gate struct {
 
 func startPeer(tb testing.TB, db database, flags ...string) *peer {
 	tb.Helper()
+	return behindProxy(tb, func(federate []string) *server { return startServer(tb, db, append(flags, federate...)...) })
+}
+
+// behindProxy calls start with the flags that make a server federate.
+func behindProxy(tb testing.TB, start func(flags []string) *server) *peer {
+	tb.Helper()
 	p := new(peer)
 	proxy := httptest.NewUnstartedServer(nil)
 	p.name = proxy.Listener.Addr().String()
-	p.server = startServer(tb, db, append(flags, "-server-name", p.name, "-federation-listen", "127.0.0.1:0", "-tls-skip-verify")...)
+	p.server = start([]string{"-server-name", p.name, "-federation-listen", "127.0.0.1:0", "-tls-skip-verify"})
 	forward := &httputil.ReverseProxy{
 		Rewrite:      func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = "https", p.federation },
 		Transport:    &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}},

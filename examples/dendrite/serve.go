@@ -20,6 +20,7 @@ import (
 
 // running describes a server that takes requests.
 type running struct {
+	host       *adapters.Host // nil with -stock
 	url        string
 	federation string // the TLS listener's address, if there is one
 	created    bool   // whether -user made an account
@@ -79,7 +80,7 @@ func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 		if err != nil {
 			return err
 		}
-		server.Handler = host.Middleware(dendrite.Routes())
+		state.host, server.Handler = host, host.Middleware(dendrite.Routes())
 		group.Go(func() error {
 			host.Run(ctx)
 			return nil

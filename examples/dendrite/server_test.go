@@ -13,6 +13,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sirupsen/logrus"
+
 	"github.com/lethe/lethe/examples/dendrite/homeserver"
 	"github.com/lethe/lethe/internal/pgtest"
 )
@@ -23,6 +25,7 @@ const patience = 2 * time.Minute
 // TestMain doubles as the server, which saves linking Dendrite a second time.
 func TestMain(m *testing.M) {
 	if os.Getenv("LETHE_TEST_SERVER") == "" {
+		logrus.SetLevel(logrus.FatalLevel) // for the Dendrite that runs in this process
 		os.Exit(pgtest.Main(m))
 	}
 	go func() { // die with the test, however it ends

@@ -159,6 +159,9 @@ func (s *Server) Routes() http.Handler { return s.routes() }
 
 // Close stops Dendrite and closes its databases.
 func (s *Server) Close() error {
+	if s.Streams != nil {
+		drain(s.Streams, s.Config.Global.JetStream.TopicPrefix)
+	}
 	s.process.ShutdownDendrite()
 	s.process.WaitForComponentsToFinish()
 	var errs []error

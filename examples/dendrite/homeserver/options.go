@@ -88,7 +88,7 @@ func (o Options) config() (*config.Dendrite, error) {
 		cfg.UserAPI.BCryptCost = o.PasswordCost
 	}
 	for name, db := range databases(cfg) {
-		*db = config.DatabaseOptions{ConnectionString: config.DataSource(o.Postgres), MaxOpenConnections: 50, MaxIdleConnections: 10}
+		*db = config.DatabaseOptions{ConnectionString: config.DataSource(o.Postgres), MaxOpenConnections: 40, MaxIdleConnections: 40}
 		if o.Postgres == "" {
 			db.ConnectionString = sqliteSource(filepath.Join(dir, name+".db"))
 		}

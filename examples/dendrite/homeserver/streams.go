@@ -3,6 +3,8 @@ package homeserver
 import (
 	"context"
 	"fmt"
+	"strings"
+	"time"
 
 	"github.com/nats-io/nats.go"
 )
@@ -27,4 +29,22 @@ func redeliver(ctx context.Context, js nats.JetStreamContext, conn *nats.Conn) e
 		}
 	}
 	return ctx.Err()
+}
+
+// drain waits a while for Dendrite's components to run out of messages. One that
+// is stopped in the middle of a message panics, or drops those still queued.
+func drain(js nats.JetStreamContext, consumerPrefix string) {
+	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
+	defer cancel()
+	// Twice in a row, as a message may move to a stream that was looked at already.
+	for quiet := 0; quiet < 2 && ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
+		quiet++
+		for stream := range js.StreamNames(nats.Context(ctx)) {
+			for c := range js.Consumers(stream, nats.Context(ctx)) {
+				if strings.HasPrefix(c.Name, consumerPrefix) && (c.NumPending > 0 || c.NumAckPending > 0) {
+					quiet = 0
+				}
+			}
+		}
+	}
 }

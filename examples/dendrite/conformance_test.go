@@ -1,0 +1,109 @@
+package main
+
+import (
+	"crypto/rand"
+	"errors"
+	"io"
+	"net/http"
+	"strings"
+	"testing"
+
+	"maunium.net/go/mautrix"
+	"maunium.net/go/mautrix/id"
+
+	"github.com/lethe/lethe/examples/dendrite/adapters"
+	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership/deactivation"
+)
+
+func TestConformance(t *testing.T) { onEachDatabase(t, testConformance) }
+
+func testConformance(t *testing.T, db database) {
+	var host *adapters.Host
+	here := behindProxy(t, func(flags []string) *server {
+		r := serveHere(t, append(flags, db(t)...))
+		host = r.host
+		return &server{tb: t, url: r.url, federation: r.federation}
+	})
+	remote := startPeer(t, sqlite, "-stock").register(t, "remote")
+
+	for name, suite := range map[string]func(*testing.T, lethetest.Fixture){
+		"account data": func(t *testing.T, f lethetest.Fixture) { lethetest.TestAccountDataStore(t, host, f) },
+		"redaction":    func(t *testing.T, f lethetest.Fixture) { lethetest.TestRedactionHost(t, host, f) },
+		"membership":   func(t *testing.T, f lethetest.Fixture) { lethetest.TestMembershipHost(t, host, f) },
+		"erasure":      func(t *testing.T, f lethetest.Fixture) { lethetest.TestErasureHost(t, host, f) },
+		"deactivation": func(t *testing.T, f lethetest.Fixture) { lethetest.TestDeactivationHost(t, host, f) },
+		"accounts":     func(t *testing.T, f lethetest.Fixture) { lethetest.TestAccounts(t, host, host, f) },
+		"passwords":    func(t *testing.T, f lethetest.Fixture) { lethetest.TestPasswords(t, host, host, f) },
+		"tokens":       func(t *testing.T, f lethetest.Fixture) { lethetest.TestTokenAuth(t, host, f) },
+	} {
+		t.Run(name, func(t *testing.T) { suite(t, fixture(t, here.server, host, remote.in(t))) })
+	}
+}
+
+// serveHere runs the server in this process, where the suites can call its adapters.
+func serveHere(t *testing.T, flags []string) running {
+	var s settings
+	s.PasswordCost = 4
+	check(t, s.parse(append(flags, "-listen", "127.0.0.1:0", "-data", t.TempDir(), "-open-registration", "-no-rate-limit"), io.Discard))
+	ready, ended := make(chan running), make(chan error, 1)
+	go func() { ended <- serve(t.Context(), s, func(r running) { ready <- r }) }()
+	select {
+	case r := <-ready:
+		t.Cleanup(func() { check(t, <-ended) })
+		return r
+	case err := <-ended:
+		t.Fatal(err)
+		return running{}
+	}
+}
+
+// fixture sets scenes through the client API.
+func fixture(t *testing.T, s *server, host *adapters.Host, remote user) lethetest.Fixture {
+	clients := map[matrix.UserID]user{}
+	return lethetest.Fixture{
+		Lag: patience,
+		NewUser: func() lethetest.User {
+			u, password := s.anonymous(t), rand.Text()
+			res := must(u.RegisterDummy(u.ctx, &mautrix.ReqRegister[any]{Username: "u" + strings.ToLower(rand.Text()), Password: password}))(t)
+			u.UserID, u.AccessToken, clients[matrix.UserID(res.UserID)] = res.UserID, res.AccessToken, u
+			return lethetest.User{ID: matrix.UserID(res.UserID), Password: password, Token: res.AccessToken}
+		},
+		Login: func(account lethetest.User) string {
+			u, err := s.login(t, id.UserID(account.ID), account.Password)
+			if !errors.Is(err, mautrix.MForbidden) {
+				check(t, err)
+			}
+			return u.AccessToken
+		},
+		NewRoom: func(creator matrix.UserID) matrix.RoomID { return matrix.RoomID(clients[creator].createRoom("11")) },
+		Send: func(e matrix.Event) matrix.EventID {
+			if e.StateKey == nil {
+				return matrix.EventID(clients[e.Sender].send(id.RoomID(e.Room), e.Type, string(e.Content)))
+			}
+			return matrix.EventID(clients[e.Sender].setState(id.RoomID(e.Room), e.Type, *e.StateKey, string(e.Content)))
+		},
+		Sync: func(account lethetest.User, since string) []byte {
+			u := s.anonymous(t)
+			u.AccessToken = account.Token
+			if r := u.get(path("v3", "sync") + "?since=" + since); r.status != http.StatusUnauthorized {
+				return []byte(r.ok().Raw)
+			}
+			return nil
+		},
+		Bind: func(account matrix.UserID, b deactivation.Binding) {
+			// As Dendrite's route leaves it once an identity server has agreed.
+			check(t, host.Accounts.SaveThreePIDAssociation(t.Context(), b.Address, id.UserID(account).Localpart(), host.Config.Global.ServerName, b.Medium))
+			must(host.SpareDB.ExecContext(t.Context(), `INSERT INTO adapter_bindings VALUES ($1, $2, $3, $4)`, account, b.Medium, b.Address, b.IDServer))(t)
+		},
+		DisplayName: func(account matrix.UserID) string {
+			return s.anonymous(t).get(path("v3", "profile", account)).ok().Get("displayname").Str
+		},
+		RemoteInvite: func(account matrix.UserID) matrix.RoomID {
+			room := remote.createRoom("10")
+			remote.invite(room, clients[account])
+			return matrix.RoomID(room)
+		},
+	}
+}
