@@ -16,7 +16,18 @@ type Spy func(ctx context.Context, statement string) error
 // Watched is [Database.Pool] with a spy on every connection.
 func (d Database) Watched(tb testing.TB, spy Spy) *sql.DB {
 	tb.Helper()
-	return keep(tb, sql.OpenDB(connector{d.Pool(tb).Driver(), d.DSN, spy}))
+	db, err := d.Open(spy)
+	Check(tb, err)
+	return keep(tb, db)
+}
+
+// Open is [Database.Watched] outside a test.
+func (d Database) Open(spy Spy) (*sql.DB, error) {
+	plain, err := sql.Open(d.Driver, d.DSN)
+	if err != nil {
+		return nil, err
+	}
+	return sql.OpenDB(connector{plain.Driver(), d.DSN, spy}), plain.Close()
 }
 
 // Writes reports whether a statement changes rows.

@@ -1,0 +1,186 @@
+//go:build unix
+
+package crash
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"io"
+	"iter"
+	"net/http"
+
+	"github.com/lethe/lethe/internal/seq"
+	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/membership/deactivation"
+)
+
+// A call holds the arguments of any method of a host.
+type call struct {
+	Room    matrix.RoomID
+	User    matrix.UserID
+	Events  []matrix.EventID
+	Keys    []matrix.StateKey
+	Query   matrix.HistoryQuery
+	Batch   []matrix.Outgoing
+	Binding deactivation.Binding
+	Token   string
+}
+
+// A reply holds the results of any method of a host.
+type reply struct {
+	State    matrix.State
+	Events   []matrix.Event
+	IDs      []matrix.EventID
+	Rooms    []deactivation.Room
+	Bindings []deactivation.Binding
+	Refusals []*matrix.Error // one for each of IDs
+	Position int64
+	Caller   matrix.Caller
+}
+
+// answer makes a call on the real host.
+func answer(ctx context.Context, h *lethetest.Host, method string, c call) (r reply, err error) {
+	switch method {
+	case "State":
+		r.State, err = h.State(ctx, c.Room, c.Keys)
+	case "Events":
+		r.Events, err = h.Events(ctx, c.Room, c.Events)
+	case "History":
+		r.Events, err = seq.Collect(h.History(ctx, c.Room, c.Query))
+	case "Children":
+		r.IDs, err = seq.Collect(h.Children(ctx, c.Room, c.Events[0]))
+	case "Rooms":
+		r.Rooms, err = seq.Collect(h.Rooms(ctx, c.User))
+	case "Position":
+		r.Position, err = h.Position(ctx)
+	case "Bindings":
+		r.Bindings, err = h.Bindings(ctx, c.User)
+	case "Lock":
+		err = h.Lock(ctx, c.User)
+	case "EraseData":
+		err = h.EraseData(ctx, c.User)
+	case "Authenticate":
+		req, _ := http.NewRequestWithContext(ctx, http.MethodGet, "/", nil)
+		req.Header.Set("Authorization", c.Token)
+		r.Caller, err = h.Authenticate(req)
+	case "Send":
+		var sent []matrix.Sent
+		sent, err = h.Send(ctx, c.Batch)
+		for _, s := range sent {
+			refusal, _ := errors.AsType[*matrix.Error](s.Err)
+			r.IDs, r.Refusals = append(r.IDs, s.ID), append(r.Refusals, refusal)
+		}
+	}
+	return r, err
+}
+
+// A remote is a worker's view of the host: the URL under which it calls.
+type remote string
+
+func (h remote) call(ctx context.Context, method string, c call) (r reply, err error) {
+	body, err := json.Marshal(c)
+	if err != nil {
+		return r, err
+	}
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, string(h)+"/"+method, bytes.NewReader(body))
+	if err != nil {
+		return r, err
+	}
+	status, body, err := do(req)
+	if err != nil {
+		return r, err
+	}
+	if status != http.StatusOK {
+		return r, errors.New(string(body))
+	}
+	return r, json.Unmarshal(body, &r)
+}
+
+func do(req *http.Request) (status int, body []byte, err error) {
+	resp, err := http.DefaultClient.Do(req)
+	if err != nil {
+		return 0, nil, err
+	}
+	body, err = io.ReadAll(resp.Body)
+	return resp.StatusCode, body, errors.Join(err, resp.Body.Close())
+}
+
+func (h remote) State(ctx context.Context, room matrix.RoomID, keys []matrix.StateKey) (matrix.State, error) {
+	r, err := h.call(ctx, "State", call{Room: room, Keys: keys})
+	return r.State, err
+}
+
+func (h remote) Events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error) {
+	r, err := h.call(ctx, "Events", call{Room: room, Events: ids})
+	return r.Events, err
+}
+
+func (h remote) History(ctx context.Context, room matrix.RoomID, q matrix.HistoryQuery) iter.Seq2[matrix.Event, error] {
+	return seq.Load(func() ([]matrix.Event, error) {
+		r, err := h.call(ctx, "History", call{Room: room, Query: q})
+		return r.Events, err
+	})
+}
+
+func (h remote) Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error] {
+	return seq.Load(func() ([]matrix.EventID, error) {
+		r, err := h.call(ctx, "Children", call{Room: room, Events: []matrix.EventID{parent}})
+		return r.IDs, err
+	})
+}
+
+func (h remote) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
+	return seq.Load(func() ([]deactivation.Room, error) {
+		r, err := h.call(ctx, "Rooms", call{User: user})
+		return r.Rooms, err
+	})
+}
+
+func (h remote) Position(ctx context.Context) (int64, error) {
+	r, err := h.call(ctx, "Position", call{})
+	return r.Position, err
+}
+
+func (h remote) Bindings(ctx context.Context, user matrix.UserID) ([]deactivation.Binding, error) {
+	r, err := h.call(ctx, "Bindings", call{User: user})
+	return r.Bindings, err
+}
+
+func (h remote) Lock(ctx context.Context, user matrix.UserID) error {
+	_, err := h.call(ctx, "Lock", call{User: user})
+	return err
+}
+
+func (h remote) EraseData(ctx context.Context, user matrix.UserID) error {
+	_, err := h.call(ctx, "EraseData", call{User: user})
+	return err
+}
+
+func (h remote) Unbind(ctx context.Context, user matrix.UserID, b deactivation.Binding) error {
+	_, err := h.call(ctx, "Unbind", call{User: user, Binding: b})
+	return err
+}
+
+func (h remote) Authenticate(req *http.Request) (matrix.Caller, error) {
+	r, err := h.call(req.Context(), "Authenticate", call{Token: req.Header.Get("Authorization")})
+	return r.Caller, err
+}
+
+// CheckPassword knows no password: the workers take a token as proof enough.
+func (remote) CheckPassword(context.Context, deactivation.Identifier, string) (matrix.UserID, error) {
+	return "", nil
+}
+
+func (h remote) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.Sent, error) {
+	r, err := h.call(ctx, "Send", call{Batch: batch})
+	sent := make([]matrix.Sent, len(r.IDs))
+	for i, id := range r.IDs {
+		if sent[i].ID = id; r.Refusals[i] != nil {
+			sent[i].Err = r.Refusals[i]
+		}
+	}
+	return sent, err
+}
