@@ -1,0 +1,44 @@
+package model
+
+import "testing"
+
+// TestKnownSchedules keeps the schedules that once showed a fault. Each action is
+// verb, user, pick, kind, process, fault and the call that it strikes.
+func TestKnownSchedules(t *testing.T) {
+	for name, s := range map[string]schedule{
+		"a forgotten room's account data does not come back by an incremental sync": {Actions: []action{
+			{poll, 1, 0, 0, 0, "", 0},
+			{write, 1, 1, 0, 0, "", 0},
+			{leave, 1, 0, 0, 0, "", 0},
+			{forget, 1, 0, 0, 0, "", 0},
+		}},
+		"a client that first syncs between a kick and its auto-forget keeps nothing of the room": {AutoForget: true, Actions: []action{
+			{write, 1, 1, 0, 0, "", 0},
+			{move, 1, 0, 0, 0, "", 0},
+			{poll, 1, 0, 0, 0, "", 0},
+		}},
+		"a deactivation whose record is stored late is completed": {Actions: []action{
+			{deactivate, 1, 0, 0, 0, "stall", 4},
+			{wait, 0, 0, 4, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+		}},
+		"an erasure is completed although another request's jobs ran first": {Actions: []action{
+			{deactivate, 1, 0, 1, 0, "slow", 4},
+			{deactivate, 1, 0, 0, 1, "", 0},
+			{work, 0, 0, 5, 1, "", 0},
+			{resume, 0, 0, 0, 0, "crash-before", 0},
+		}},
+		"a deactivation is completed although another request failed and its jobs ran": {Actions: []action{
+			{deactivate, 1, 0, 0, 0, "slow", 4},
+			{deactivate, 1, 0, 0, 1, "fail-before", 4},
+			{work, 0, 0, 5, 1, "", 0},
+			{resume, 0, 0, 0, 0, "fail-before", 2},
+		}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			if w := play(t, s, map[string]int{}); len(w.problems) > 0 {
+				t.Error(w.report())
+			}
+		})
+	}
+}

@@ -1,0 +1,135 @@
+package model
+
+import (
+	"flag"
+	"fmt"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"testing/synctest"
+
+	"pgregory.net/rapid"
+)
+
+const leastSchedules = 1000
+
+func TestMain(m *testing.M) {
+	// These are defaults: the command line is parsed after them.
+	for name, value := range map[string]string{"rapid.checks": fmt.Sprint(leastSchedules), "rapid.seed": "1", "rapid.nofailfile": "true", "rapid.shrinktime": "1s"} {
+		if err := flag.Set(name, value); err != nil {
+			panic(err)
+		}
+	}
+	os.Exit(m.Run())
+}
+
+// play runs a schedule on a clock of its own.
+func play(t *testing.T, s schedule, seen map[string]int) (w *world) {
+	synctest.Test(t, func(*testing.T) {
+		w = newWorld(s, seen)
+		w.run()
+	})
+	return w
+}
+
+func (w *world) report() string {
+	return fmt.Sprintf("%s\n\n%#v\n\n%s", strings.Join(w.problems, "\n"), w.schedule, strings.Join(w.trace, "\n"))
+}
+
+// shorten drops the actions of a failing run that its failure does not need.
+// Rapid cannot take one out without disturbing those after it.
+func shorten(t *testing.T, w *world) *world {
+	for before := -1; before != len(w.Actions); {
+		before = len(w.Actions)
+		for i := before - 1; i >= 0; i-- {
+			s := w.schedule
+			s.Actions = slices.Delete(slices.Clone(s.Actions), i, i+1)
+			if shorter := play(t, s, map[string]int{}); len(shorter.problems) > 0 {
+				w = shorter
+			}
+		}
+	}
+	return w
+}
+
+func TestSchedules(t *testing.T) {
+	t.Parallel()
+	seen, runs := map[string]int{}, 0
+	var failed *world
+	defer func() {
+		if failed != nil {
+			t.Error(shorten(t, failed).report())
+		}
+	}()
+	rapid.Check(t, func(rt *rapid.T) {
+		runs++
+		if w := play(t, schedules.Draw(rt, "schedule"), seen); len(w.problems) > 0 {
+			failed = w
+			rt.Fatal("the oracle objects")
+		}
+	})
+	if runs < leastSchedules {
+		return // asked for by -short or -rapid.checks, and too few to reach everything
+	}
+
+	// Schedules that stopped reaching something would pass for ever.
+	for _, what := range []string{
+		"a redacted child", "a redacted descendant", "a forgotten room", "a deactivated user's leave",
+		"a client with data", "a repeated key", "a fault",
+	} {
+		if t.Logf("%6d times %s", seen[what], what); seen[what] == 0 {
+			t.Errorf("no schedule reached %s", what)
+		}
+	}
+}
+
+// TestEveryFaultAtEveryCall leaves nothing to luck on the main paths: each fault
+// strikes each call of each action of these schedules, one at a time.
+func TestEveryFaultAtEveryCall(t *testing.T) {
+	t.Parallel()
+	seen := map[string]int{}
+	for _, s := range []schedule{
+		{Descendants: 1, Actions: []action{
+			{Verb: redact}, {Verb: retry}, {Verb: work, Kind: 5}, {Verb: post}, {Verb: deliver}, {Verb: wait, Kind: 1}, {Verb: work, Kind: 3},
+		}},
+		{Actions: []action{
+			{Verb: write, User: 1}, {Verb: deactivate, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: move, User: 1, Kind: 1}, {Verb: deliver},
+		}},
+		{AutoForget: true, Actions: []action{
+			{Verb: poll}, {Verb: write, Pick: 1}, {Verb: leave}, {Verb: deliver}, {Verb: forget}, {Verb: poll},
+		}},
+		{OwnLog: true, Actions: []action{
+			{Verb: write}, {Verb: poll}, {Verb: write, Kind: 3}, {Verb: prune}, {Verb: poll},
+		}},
+	} {
+		for i := range s.Actions {
+			for _, f := range faults {
+				strikeEachCall(t, s, i, f, seen)
+			}
+		}
+	}
+	for method := range reflect.TypeFor[seams]().Methods() {
+		for _, f := range faults {
+			// Only a GET and a reactivation lead to these two.
+			if name := method.Name; seen[name+" "+string(f)] == 0 && name != "AccountData" && name != "DeleteDeactivation" {
+				t.Errorf("%s never struck %s", f, name)
+			}
+		}
+	}
+}
+
+func strikeEachCall(t *testing.T, s schedule, i int, f fault, seen map[string]int) {
+	s.Actions = slices.Clone(s.Actions)
+	if f == stall {
+		// Let the leases run out, and the other process take over.
+		s.Actions = append(s.Actions, action{Verb: wait, Kind: 4}, action{Verb: work, Kind: 5, Process: 1})
+	}
+	for at, before := 0, -1; seen["a fault"] > before; at++ {
+		before, s.Actions[i].Fault, s.Actions[i].At = seen["a fault"], f, at
+		if w := play(t, s, seen); len(w.problems) > 0 {
+			t.Fatal(w.report())
+		}
+	}
+}

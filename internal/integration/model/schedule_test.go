@@ -1,0 +1,119 @@
+package model
+
+import (
+	"fmt"
+	"math/bits"
+	"strings"
+
+	"pgregory.net/rapid"
+)
+
+// A schedule is everything that is random about one run.
+type schedule struct {
+	Descendants int
+	AutoForget  bool
+	OwnLog      bool // account data is in lethe's store, not in the host's table
+	Actions     []action
+}
+
+// An action's numbers are taken modulo whatever they choose from, so that every
+// schedule is valid, also once it is shrunk.
+type action struct {
+	Verb             verb
+	User, Pick, Kind int
+	Process          int
+
+	// Fault strikes the action's call number At of the host or the store.
+	Fault fault
+	At    int
+}
+
+type verb string
+
+const (
+	work       verb = "work"    // a worker takes some steps
+	deliver    verb = "deliver" // an event that is still owed reaches the hook
+	redeliver  verb = "redeliver"
+	wait       verb = "wait"
+	resume     verb = "resume" // a paused call goes on
+	restart    verb = "restart"
+	post       verb = "post" // someone sends a message, mostly a relation
+	promote    verb = "promote"
+	move       verb = "move" // a membership changes, other than by a request
+	redact     verb = "redact"
+	retry      verb = "retry" // a client repeats a redaction's request
+	leave      verb = "leave"
+	forget     verb = "forget"
+	deactivate verb = "deactivate"
+	write      verb = "write" // account data is set or deleted
+	poll       verb = "poll"  // a client syncs
+	prune      verb = "prune"
+)
+
+type fault string
+
+const (
+	none        fault = ""
+	failBefore  fault = "fail-before"
+	failAfter   fault = "fail-after" // the call takes effect, and reports an error
+	crashBefore fault = "crash-before"
+	crashAfter  fault = "crash-after"
+	slow        fault = "slow"  // the call waits to be resumed
+	stall       fault = "stall" // the same, but no lease is renewed, and the call lands however late
+)
+
+var faults = []fault{failBefore, failAfter, crashBefore, crashAfter, slow, stall}
+
+// themes are mixes of verbs, weighted by repeats. A run in which everything is equally likely seldom
+// gets deep into anything.
+var themes = [][]verb{
+	{work, work, work, work, post, post, post, redact, redact, deliver, deliver, wait, retry, resume, promote, move},
+	{work, work, work, post, post, post, post, post, redact, redact, deliver, deliver, redeliver, wait, resume, restart},
+	{work, work, work, work, work, post, post, redact, redact, redact, deliver, wait, resume, deactivate, move, retry},
+	{work, work, work, work, work, deactivate, move, move, deliver, redeliver, wait, resume, redact, post, write, restart},
+	{move, move, move, write, write, write, poll, poll, poll, deliver, redeliver, forget, forget, leave, resume, prune},
+	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
+}
+
+var coin = rapid.Bool()
+
+// upTo draws from 0 to n-1 by tossing coins. Rapid's own numbers are mostly 0 and
+// 1, which would leave most verbs and calls alone.
+func upTo(t *rapid.T, n int) (v int) {
+	for range bits.Len(uint(n - 1)) {
+		if v *= 2; coin.Draw(t, "bit") {
+			v++
+		}
+	}
+	return v % n
+}
+
+func drawAction(t *rapid.T, verbs []verb) (a action) {
+	a.Verb = verbs[upTo(t, len(verbs))]
+	a.User, a.Pick, a.Kind, a.Process = upTo(t, 6), upTo(t, 32), upTo(t, 30), upTo(t, processes)
+	if n := upTo(t, 16) - 16 + len(faults); n >= 0 {
+		if a.Fault, a.At = faults[n], upTo(t, 16); a.Verb != work {
+			a.At %= 9 // a request makes fewer calls
+		}
+	}
+	return a
+}
+
+var schedules = rapid.Custom(func(t *rapid.T) schedule {
+	s := schedule{Descendants: upTo(t, 3), AutoForget: upTo(t, 2) == 1, OwnLog: upTo(t, 4) == 3}
+	theme := themes[upTo(t, 64)%len(themes)]
+	s.Actions = rapid.SliceOfN(rapid.Custom(func(t *rapid.T) action { return drawAction(t, theme) }), 30, 60).Draw(t, "actions")
+	return s
+})
+
+// GoString returns s as a literal.
+func (s schedule) GoString() string {
+	var b strings.Builder
+	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog)
+	for _, a := range s.Actions {
+		fmt.Fprintf(&b, "\t{%s, %d, %d, %d, %d, %q, %d},\n", a.Verb, a.User, a.Pick, a.Kind, a.Process, a.Fault, a.At)
+	}
+	return b.String() + "}}"
+}
+
+func choose[T any](from []T, n int) T { return from[n%len(from)] }
