@@ -11,8 +11,7 @@ import (
 
 func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
 	t.Parallel()
-	busy := must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))(t)
-	defer busy.Close()
+	busy := rudePort(t)
 	for _, test := range []struct{ rule, args, want string }{
 		{"no arguments besides flags", "start", `unexpected argument "start"`},
 		{"a certificate needs its key", "-tls-cert c.pem", "go together"},
@@ -21,11 +20,11 @@ func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
 		{"the demo never touches real data", "-demo", "takes no other flag"},
 		{"a server name is a host", "-server-name a/b", `"a/b" is not a host`},
 		{"an identity server is a host", "-identity-server https://127.0.0.1", "is not a host"},
-		{"an identity server needs federation", "-identity-server 127.0.0.1:1", "needs -federation-listen"},
+		{"an identity server needs federation", "-identity-server " + busy, "needs -federation-listen"},
 		{"a file of certificates must hold one", "-identity-ca stdout", "holds no PEM certificate"},
 		{"a database is a URL", "-database hunter2", "postgres:// URL"},
-		{"a database must answer", "-database postgres://me:hunter2@" + closedPort(t) + "/db", "opening the database"},
-		{"a port must be free", "-listen " + busy.Addr().String(), busy.Addr().String()},
+		{"a database must answer", "-database postgres://me:hunter2@" + busy + "/db", "opening the database"},
+		{"a port must be free", "-listen " + busy, busy},
 		{"a user name is a localpart", "-user @Alice:localhost", "the user name"},
 	} {
 		t.Run(test.rule, func(t *testing.T) {
@@ -38,8 +37,8 @@ func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
 	}
 }
 
-// closedPort returns a loopback address that hangs up on every connection.
-func closedPort(tb testing.TB) string {
+// rudePort returns a loopback address that hangs up on every connection.
+func rudePort(tb testing.TB) string {
 	listener := must(new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0"))(tb)
 	tb.Cleanup(func() { _ = listener.Close() })
 	go func() {
@@ -89,13 +88,36 @@ func TestDefaults(t *testing.T) {
 	})
 }
 
-func TestStockHasNoneOfTheFeatures(t *testing.T) {
-	t.Parallel()
-	alice := startServer(t, sqlite, "-stock").register(t, "alice")
+func TestDataFromStockDendrite(t *testing.T) { onEachDatabase(t, testDataFromStockDendrite) }
+
+func testDataFromStockDendrite(t *testing.T, db database) {
+	s := startServer(t, db, "-stock")
+	alice := s.register(t, "alice")
 	if features := must(alice.Versions(alice.ctx))(t).UnstableFeatures; features["org.matrix.msc3391"] || features["org.matrix.msc3912"] {
-		t.Errorf("advertised: %v", features)
+		t.Errorf("stock Dendrite advertises %v", features)
 	}
-	alice.do("DELETE", path("v3", "user", alice.UserID, "account_data", "org.example.note"), "").refused(405, "M_UNRECOGNIZED")
+	blank := alice.dataPath("v3", "", note)
+	alice.do("DELETE", blank, "").refused(405, "M_UNRECOGNIZED")
+	alice.do("PUT", blank, "{}").ok()
+	alice.awaitData("", "", note, "{}")
+	room := alice.createRoom("10")
+	parent := alice.say(room, "parent")
+	children := alice.relateMany(room, parent, 5)
+
+	s.stop()
+	s.args = append(s.args, "-stock=false")
+	s.start()
+
+	t.Run("an empty object counts as deleted", func(t *testing.T) {
+		alice.in(t).get(blank).refused(404, "M_NOT_FOUND")
+		if got := accountData(alice.in(t).sync(""), "", note); got != "" {
+			t.Errorf("an initial sync has %s", got)
+		}
+	})
+	t.Run("children are found", func(t *testing.T) {
+		alice.in(t).redact(room, parent, "*")
+		alice.in(t).awaitRedacted(room, children...)
+	})
 }
 
 func TestDemoShowsEveryFeature(t *testing.T) {

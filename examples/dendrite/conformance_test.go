@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	users "github.com/matrix-org/dendrite/userapi/api"
 	"maunium.net/go/mautrix"
 	"maunium.net/go/mautrix/id"
 
@@ -40,6 +41,49 @@ func testConformance(t *testing.T, db database) {
 	} {
 		t.Run(name, func(t *testing.T) { suite(t, fixture(t, here.server, host, remote.in(t))) })
 	}
+
+	// What no client can see any more.
+	t.Run("an erasure runs to its end and leaves no account data", func(t *testing.T) {
+		alice, remote := here.register(t, "alice"), remote.in(t)
+		room, account := alice.createRoom("10"), matrix.UserID(alice.UserID)
+		check(t, alice.AddTag(alice.ctx, room, "m.favourite", 0.5))
+		alice.do("POST", path("v3", "rooms", room, "read_markers"), `{"m.fully_read":"`+alice.say(room, "read").String()+`"}`).ok()
+		remote.invite(remote.createRoom("10"), alice)
+
+		alice.deactivate(`"erase":true`)
+		eventually(t, func() error {
+			progress, _, err := host.Lethe.Deactivation.Progress(t.Context(), account)
+			return errors.Join(err, holds(progress.Done && len(progress.GivenUp) == 0, "not finished: %+v", progress))
+		})
+		tombstones := 0
+		for entry, err := range host.AllAccountData(t.Context(), account) {
+			if check(t, err); string(entry.Content) == "{}" {
+				tombstones++
+			} else {
+				t.Errorf("%s is still %s", entry.Type, entry.Content)
+			}
+		}
+		if tombstones != 3 {
+			t.Errorf("%d tombstones, want those of the tags, the read marker and the push rules", tombstones)
+		}
+		if forgotten := must(host.Lethe.Membership.Forgotten(t.Context(), account, matrix.RoomID(room)))(t); len(forgotten) != 1 {
+			t.Error("the room is not forgotten")
+		}
+	})
+
+	t.Run("a login that was under way during a deactivation gets no token", func(t *testing.T) {
+		alice := here.register(t, "alice")
+		alice.deactivate()
+		// The step of Dendrite's login that follows its password check.
+		err := host.UserAPI.PerformDeviceCreation(t.Context(), &users.PerformDeviceCreationRequest{
+			Localpart: alice.UserID.Localpart(), ServerName: host.Config.Global.ServerName, AccessToken: "too-late",
+		}, new(users.PerformDeviceCreationResponse))
+		if err == nil {
+			t.Error("the login succeeded")
+		}
+		alice.AccessToken = "too-late"
+		here.wantLocked(alice)
+	})
 }
 
 // serveHere runs the server in this process, where the suites can call its adapters.

@@ -126,7 +126,7 @@ func (s *story) call(ctx context.Context, u *mautrix.Client, request, body strin
 		return gjson.Result{}
 	}
 	method, path, _ := strings.Cut(request, " ")
-	raw, res, err := u.MakeFullRequestWithResp(ctx, mautrix.FullRequest{
+	raw, res, err := u.MakeFullRequestWithResp(ctx, mautrix.FullRequest{ //nolint:bodyclose // mautrix closes it
 		Method: method, URL: s.url + "/_matrix/client/v3" + path, RequestBytes: []byte(body), MaxAttempts: 1,
 	})
 	if res == nil {

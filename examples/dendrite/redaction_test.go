@@ -118,6 +118,21 @@ func testRedaction(t *testing.T, db database) {
 		}
 	})
 
+	t.Run("a redacted text is in no notification", func(t *testing.T) {
+		alice, bob := moderator.in(t), member.in(t)
+		room := alice.createRoom("10", bob)
+		parent := alice.say(room, "my PIN")
+		child := alice.relate(room, parent, "m.thread", "my PIN again")
+		alice.say(room, "harmless")
+		notifications := func() string { return bob.get(path("v3", "notifications")).ok().Raw }
+		eventually(t, func() error { return holds(strings.Contains(notifications(), "harmless"), "no notification") })
+		alice.redact(room, parent, "*")
+		bob.awaitRedacted(room, parent, child)
+		if got := notifications(); strings.Contains(got, "my PIN") || !strings.Contains(got, "harmless") {
+			t.Errorf("the notifications are %s", got)
+		}
+	})
+
 	t.Run("without a list only the target goes", func(t *testing.T) {
 		alice := moderator.in(t)
 		room := alice.createRoom("11")

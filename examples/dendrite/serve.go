@@ -42,14 +42,14 @@ func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 	if err != nil {
 		return err
 	}
-	defer clients.Close()
+	defer clients.Close() //nolint:errcheck // for an early return
 	listeners, state := []net.Listener{clients}, running{url: "http://" + clients.Addr().String()}
 	if s.Federation {
 		servers, err := listenTLS(ctx, s)
 		if err != nil {
 			return err
 		}
-		defer servers.Close()
+		defer servers.Close() //nolint:errcheck // likewise
 		listeners, state.federation = append(listeners, servers), servers.Addr().String()
 	}
 

@@ -70,13 +70,11 @@ func launch(tb testing.TB, args ...string) *process {
 	dir := tb.TempDir()
 	p := &process{stdout: filepath.Join(dir, "stdout"), stderr: filepath.Join(dir, "stderr"), done: make(chan struct{})}
 	stdout, stderr := must(os.Create(p.stdout))(tb), must(os.Create(p.stderr))(tb)
-	defer stdout.Close()
-	defer stderr.Close()
 	p.cmd = exec.Command(must(os.Executable())(tb), args...)
 	p.cmd.Dir, p.cmd.Stdout, p.cmd.Stderr = dir, stdout, stderr
 	p.cmd.Env = append(os.Environ(), "LETHE_TEST_SERVER=1", "LETHE_PASSWORD=", "GORACE=exitcode=0 atexit_sleep_ms=0")
 	must(p.cmd.StdinPipe())(tb)
-	check(tb, p.cmd.Start())
+	check(tb, errors.Join(p.cmd.Start(), stdout.Close(), stderr.Close()))
 	go func() {
 		_ = p.cmd.Wait() // the exit code says it all
 		close(p.done)

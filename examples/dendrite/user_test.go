@@ -74,7 +74,7 @@ func path(version string, segments ...any) string {
 // method for.
 func (u user) do(method, path, body string) reply {
 	u.tb.Helper()
-	raw, res, err := u.MakeFullRequestWithResp(u.ctx, mautrix.FullRequest{
+	raw, res, err := u.MakeFullRequestWithResp(u.ctx, mautrix.FullRequest{ //nolint:bodyclose // mautrix closes it
 		Method: method, URL: u.HomeserverURL.String() + path, MaxAttempts: 1, RequestBytes: []byte(body),
 	})
 	if res == nil {

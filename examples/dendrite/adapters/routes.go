@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/matrix-org/dendrite/clientapi/threepid"
@@ -97,5 +98,22 @@ func (u userAPI) QueryOpenIDToken(ctx context.Context, req *users.QueryOpenIDTok
 	if deactivated || err != nil {
 		res.Sub = ""
 	}
+	return err
+}
+
+// QueryNotifications leaves out redacted events, of which Dendrite keeps whole
+// copies in its list of notifications.
+func (u userAPI) QueryNotifications(ctx context.Context, req *users.QueryNotificationsRequest, res *users.QueryNotificationsResponse) error {
+	if err := u.UserInternalAPI.QueryNotifications(ctx, req, res); err != nil {
+		return err
+	}
+	var ids []matrix.EventID
+	for _, n := range res.Notifications {
+		ids = append(ids, matrix.EventID(n.Event.EventID))
+	}
+	events, err := u.host.Events(ctx, "", ids)
+	res.Notifications = slices.DeleteFunc(res.Notifications, func(n *users.Notification) bool {
+		return slices.ContainsFunc(events, func(e matrix.Event) bool { return e.Redacted && string(e.ID) == n.Event.EventID })
+	})
 	return err
 }
