@@ -1,6 +1,7 @@
 package matrix
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"time"
@@ -21,6 +22,10 @@ type Error struct {
 	// RetryAfter, if positive, is how long to wait before another attempt.
 	// Clients are told, and background work honours it.
 	RetryAfter time.Duration
+
+	// Extra, if set, is a JSON object of further keys for the response, such as
+	// soft_logout or admin_contact.
+	Extra json.RawMessage
 }
 
 // Errorf returns an [*Error] with a formatted message.

@@ -122,6 +122,7 @@ func (a *API) sync(r *http.Request, _ []match) (filter, error) {
 	if req.Sliding = strings.EqualFold(r.Method, http.MethodPost); req.Sliding {
 		req.Initial = r.URL.Query().Get("pos") == "" && !mayHavePos(r)
 	}
+	askForWholeEvents(r)
 	if a.cfg.Membership != nil {
 		req.Forgotten = func(rooms []matrix.RoomID) ([]matrix.RoomID, error) {
 			return a.cfg.Membership.Forgotten(r.Context(), rd.user, rooms...)
@@ -134,6 +135,19 @@ func (a *API) sync(r *http.Request, _ []match) (filter, error) {
 		}
 		return rd.erase("", response)
 	}, nil
+}
+
+// askForWholeEvents takes event_fields out of an inline filter, as a server may:
+// without its sender and type an event could not be filtered.
+func askForWholeEvents(r *http.Request) {
+	query := r.URL.Query()
+	for i, filter := range query["filter"] {
+		if rawjson.CheckObject([]byte(filter)) == nil && rawjson.Value(filter).Get("event_fields") != nil {
+			query["filter"][i] = string(rawjson.Without([]byte(filter), "event_fields"))
+			r.URL = new(*r.URL)
+			r.URL.RawQuery = query.Encode()
+		}
+	}
 }
 
 // mayHavePos looks for pos in a sliding sync's body, and leaves the body to be

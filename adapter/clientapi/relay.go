@@ -26,7 +26,11 @@ func (a *API) relay(w http.ResponseWriter, r *http.Request, next http.Handler, r
 	}
 	r = r.WithContext(r.Context()) // a copy, whose body and header we may replace
 	filter, err := m.prepare(r, readings)
-	if err != nil {
+	if refusal, ok := errors.AsType[*matrix.Error](err); ok && refusal.Status == http.StatusUnauthorized && r.Method != http.MethodHead {
+		// The host's own refusal may say more, such as soft_logout. Ours stands
+		// in only if the host lets the request through.
+		filter = func([]byte) ([]byte, error) { return nil, refusal }
+	} else if err != nil {
 		return err
 	}
 	if filter == nil || r.Method == http.MethodHead {

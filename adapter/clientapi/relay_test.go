@@ -87,6 +87,7 @@ func TestListingsAcrossRoomsLeaveOutForgottenOnes(t *testing.T) {
 		room, _ := scene(r)
 		for line, tc := range map[string][2]string{
 			"GET notifications": {`{"notifications":[{"room_id":"ROOM"},{"room_id":"!r"}]}`, `{"notifications":[{"room_id":"!r"}]}`},
+			"GET events":        {`{"chunk":[{"room_id":"ROOM"},{"type":"m.presence"}]}`, `{"chunk":[{"type":"m.presence"}]}`},
 			"GET initialSync":   {`{"rooms":[{"room_id":"ROOM"}]}`, `{"rooms":[]}`},
 			"POST search": {
 				`{"search_categories":{"room_events":{"count":5,"results":[{"result":{"room_id":"ROOM","event_id":"$e"}}],"state":{"ROOM":[],"!r":[]}}}}`,
@@ -108,6 +109,9 @@ func TestBareMemberContentIsErased(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
 		room, message := scene(r)
 		const content = `{"membership":"join","displayname":"secret"}`
+		// She is served older content than that of bob's ban, which is current.
+		r.SetState(matrix.RoomID(room), rig.Alice, matrix.TypeMember, string(rig.Alice), content)
+		r.Host.SetMembership(matrix.RoomID(room), rig.Bob, rig.Alice, matrix.Ban)
 		answer(r, content)
 		for route, want := range map[string]string{
 			"m.room.member/@alice:example.org":              `{"membership":"join"}`,
@@ -120,6 +124,10 @@ func TestBareMemberContentIsErased(t *testing.T) {
 			if got := r.Do(rig.Carol, "GET", client+"v3/rooms/"+room+"/state/"+route, "").OK().Body.String(); got != want {
 				t.Errorf("%s: got %s", route, got)
 			}
+		}
+		path := client + "v3/rooms/" + room + "/state/m.room.member/@alice:example.org"
+		if got := r.Serve(rig.Request(r.Host.Login(rig.Remote), "GET", path, "")).OK().Body.String(); got != content {
+			t.Errorf("an earlier member got %s", got)
 		}
 		answer(r, message)
 		wantErased(t, "format=event", r.Do(rig.Carol, "GET", client+"v3/rooms/"+room+"/state/t/k?format=event", ""))
@@ -140,7 +148,13 @@ func TestNoSpellingOfARouteDodgesTheMiddleware(t *testing.T) {
 			r.Do(rig.Bob, "GET", path, "").Want(403, "M_FORBIDDEN")
 			r.Do("", "GET", path+"?access_token="+r.Token(rig.Bob), "").Want(403, "M_FORBIDDEN")
 			wantErased(t, path, r.Do(rig.Carol, "GET", path, ""))
-			r.Do(rig.Carol, "POST", strings.NewReplacer("ROOM", room, "END", "forget").Replace(spelling), "").Want(400, "M_UNKNOWN")
+			forget := strings.NewReplacer("ROOM", room, "END", "forget").Replace(spelling)
+			switch {
+			case strings.Contains(spelling, "%2F"):
+				r.Do(rig.Carol, "POST", forget, "").Want(400, "M_INVALID_PARAM")
+			case !strings.Contains(spelling, "%2e"): // that could be part of an ID
+				r.Do(rig.Carol, "POST", forget, "").Want(400, "M_UNKNOWN")
+			}
 		}
 		r.Do(rig.Bob, "GET", client+"v3/rooms/!other/event/../../"+room+"/messages", "").Want(400, "M_INVALID_PARAM")
 	})
@@ -313,4 +327,53 @@ func TestALongPollEndsWhenItsClientHangsUp(t *testing.T) {
 	if server.Close(); logged.Len() > 0 { // Close waits for the handler
 		t.Errorf("a hang-up is no fault to log: %s", logged)
 	}
+}
+
+func TestAnIDCannotTurnARequestIntoOneOfOurs(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		victim := r.Say(r.Room(rig.Alice), rig.Bob, "hello")
+		answer(r, "the host")
+		for method, path := range map[string]string{
+			"PUT":  rig.Path("rooms", victim.Room, "state", "m.room.member", "@x/../../../redact/"+victim.ID+"/t:remote.example"),
+			"POST": rig.Path("rooms", victim.Room, "receipt", "m.read", "$x/../../../redact/"+victim.ID),
+		} {
+			if got := r.Do(rig.Alice, method, path, "{}").OK().Body.String(); got != "the host" {
+				t.Errorf("%s was answered with %s", path, got)
+			}
+		}
+		r.WantRedacted(victim.Room)
+	})
+}
+
+func TestTheHostRefusesABadTokenInItsOwnWords(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		room, _ := scene(r)
+		paths := []string{client + "v3/sync", client + "v3/rooms/" + room + "/messages"}
+		for _, path := range paths { // a host that lets it through serves nothing
+			r.Serve(rig.Request("stale", "GET", path, "")).Want(401, "M_UNKNOWN_TOKEN")
+		}
+		r.Next = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			http.Error(w, `{"errcode":"M_UNKNOWN_TOKEN","soft_logout":true}`, http.StatusUnauthorized)
+		})
+		for _, path := range paths {
+			if response := r.Serve(rig.Request("stale", "GET", path, "")).Want(401, "M_UNKNOWN_TOKEN"); !response.Get("soft_logout").Bool() {
+				t.Errorf("%s: got %s", path, response.Body)
+			}
+		}
+	})
+}
+
+func TestEventFieldsCannotHideASender(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		room, _ := scene(r)
+		var filter string
+		r.Next = http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+			filter = req.URL.Query().Get("filter")
+			fmt.Fprintf(w, `{"rooms":{"join":{%q:{"timeline":{"events":[{"content":{"body":"secret"}}]}}}}}`, room)
+		})
+		r.Do(rig.Carol, "GET", client+"v3/sync?filter="+url.QueryEscape(`{"event_fields":["content"],"room":{}}`), "").Want(500, "M_UNKNOWN")
+		if filter != `{"room":{}}` {
+			t.Errorf("the host got the filter %s", filter)
+		}
+	})
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 )
@@ -54,6 +55,13 @@ func (a *API) writeError(w http.ResponseWriter, r *http.Request, rt *route, err 
 		w.Header().Set("Access-Control-Expose-Headers", "Retry-After")
 	}
 	body, _ := json.Marshal(out) // strings and a number always encode
+	if rawjson.CheckObject(refusal.Extra) == nil {
+		merged := rawjson.Value(refusal.Extra)
+		for key, value := range rawjson.Value(body).Members() {
+			merged = rawjson.Set(merged, key, value)
+		}
+		body = merged
+	}
 	writeJSON(w, refusal.Status, body)
 }
 

@@ -37,23 +37,30 @@ type match struct {
 	*route
 	room matrix.RoomID
 	args []string // the other wildcards' segments, decoded
+
+	suspect bool // it takes an escaped slash for a separator
 }
 
 // match reads the path as each kind of router would: some split it before they
 // decode it and some after, and some resolve dots. A guard that knew only one
 // way could be walked around on another. The specification's way comes first.
+//
+// To act on a path that was decoded first would be to obey whoever chose an ID
+// in it: "@x/../../../redact/$e/1:hs" is a valid user to ban.
 func (a *API) match(r *http.Request) (matches []match) {
 	escaped, decoded := r.URL.EscapedPath(), r.URL.Path
+	const decodedFirst, decodedAndResolved = 2, 3
 	var seen [][]string
-	for _, segments := range [][]string{
+	for i, segments := range [][]string{
 		unescape(split(escaped)), unescape(split(path.Clean("/" + escaped))),
-		split(decoded), split(path.Clean("/" + decoded)),
+		decodedFirst: split(decoded), decodedAndResolved: split(path.Clean("/" + decoded)),
 	} {
 		if slices.ContainsFunc(seen, func(other []string) bool { return slices.Equal(segments, other) }) {
 			continue
 		}
 		seen = append(seen, segments)
-		if m, ok := a.find(r.Method, segments); ok {
+		if m, ok := a.find(r.Method, segments); ok && (m.serve == nil || i != decodedAndResolved) {
+			m.suspect = i == decodedFirst
 			matches = append(matches, m)
 		}
 	}

@@ -44,6 +44,9 @@ func (a *API) ownRoutes() (routes []route) {
 
 // serve answers one of our own routes, or returns the error to answer with.
 func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
+	if m.suspect {
+		return matrix.Errorf(400, "M_INVALID_PARAM", "an escaped slash does not separate the parts of a path")
+	}
 	if r.Method == http.MethodOptions {
 		writeJSON(w, http.StatusOK, []byte(emptyObject))
 		return nil
@@ -58,6 +61,9 @@ func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
 	}
 	if caller.User == "" && !m.optional {
 		return matrix.Errorf(401, "M_MISSING_TOKEN", "this route needs an access token")
+	}
+	if caller.Guest { // https://spec.matrix.org/latest/client-server-api/#guest-access
+		return matrix.Errorf(403, "M_GUEST_ACCESS_FORBIDDEN", "guests may not use this route")
 	}
 	if a.cfg.RateLimit != nil && r.Method != http.MethodGet {
 		if wait := a.cfg.RateLimit(r, caller, m.action); wait > 0 {

@@ -14,6 +14,7 @@ import (
 
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
 )
@@ -185,6 +186,8 @@ func TestRelationTypeLimits(t *testing.T) {
 
 func TestTokensMethodsAndCORS(t *testing.T) {
 	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+		r.Host.SetAccount("@guest:example.org", lethetest.Account{Guest: true})
+		guest := r.Host.Login("@guest:example.org")
 		check := unchanged(t, r)
 		missing := map[bool]string{false: "M_MISSING_TOKEN"}[e.action == clientapi.Deactivate]
 		for _, response := range []rig.Response{
@@ -192,6 +195,7 @@ func TestTokensMethodsAndCORS(t *testing.T) {
 			r.Do(rig.Alice, "OPTIONS", e.path, `{"a":1}`).OK(),
 			r.Do(rig.Alice, "PATCH", e.path, `{"a":1}`).Want(405, "M_UNRECOGNIZED"),
 			r.Do("", e.method, e.path, `{"a":1}`).Want(401, missing),
+			r.Serve(rig.Request(guest, e.method, e.path, `{"a":1}`)).Want(403, "M_GUEST_ACCESS_FORBIDDEN"),
 			r.Serve(rig.Request("stale", e.method, e.path, `{"a":1}`)).Want(401, "M_UNKNOWN_TOKEN"),
 		} {
 			h := response.Header()
@@ -222,16 +226,28 @@ func TestRateLimit(t *testing.T) {
 	})
 }
 
-type brokenAuth struct{}
+type failingAuth struct{ err error }
 
-func (brokenAuth) Authenticate(*http.Request) (matrix.Caller, error) {
-	return matrix.Caller{}, errors.New("dial db.internal: refused")
+func (a failingAuth) Authenticate(*http.Request) (matrix.Caller, error) {
+	return matrix.Caller{}, a.err
+}
+
+func TestAHostsRefusalKeepsItsExtraKeys(t *testing.T) {
+	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+		r.Config.HTTP.Auth = failingAuth{&matrix.Error{
+			Status: 401, Code: "M_UNKNOWN_TOKEN", Message: "expired", Extra: []byte(`{"soft_logout":true,"errcode":"ignored"}`),
+		}}
+		r.Restart()
+		if got := r.Do("", e.method, e.path, "{}").Body.String(); got != `{"soft_logout":true,"errcode":"M_UNKNOWN_TOKEN","error":"expired"}` {
+			t.Errorf("got %s", got)
+		}
+	})
 }
 
 func TestAHostsErrorIsLoggedAndNotServed(t *testing.T) {
 	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
 		logged := useLog(r)
-		r.Config.HTTP.Auth = brokenAuth{}
+		r.Config.HTTP.Auth = failingAuth{errors.New("dial db.internal: refused")}
 		r.Restart()
 		body := r.Do("", e.method, e.path+"?access_token=hunter2", `{"a":1}`).Want(500, "M_UNKNOWN").Body.String()
 		if strings.Contains(body, "db.internal") || !strings.Contains(logged.String(), "db.internal") || strings.Contains(logged.String(), "hunter2") {

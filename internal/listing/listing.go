@@ -1,5 +1,5 @@
 // Package listing takes entries out of the responses that span rooms: /search,
-// /notifications and the old /initialSync.
+// /notifications, and the old /initialSync and /events.
 package listing
 
 import (
@@ -18,7 +18,7 @@ func Drop(response []byte, drop func(matrix.RoomID, matrix.EventID) bool) ([]byt
 	s := &d.s
 	for m := s.Object(); m.Next(s); {
 		switch string(m.Key) {
-		case "notifications", "rooms":
+		case "notifications", "rooms", "chunk":
 			for entries := s.Array(); entries.Next(s); {
 				if drop(matrix.RoomID(s.Skip().Get("room_id").Text()), "") {
 					d.edits.Remove(entries.Item(s))

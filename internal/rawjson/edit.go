@@ -78,3 +78,15 @@ func Set(object Value, key string, value Value) Value {
 	out = append(AppendString(out, key), ':')
 	return append(append(out, value...), '}')
 }
+
+// Without returns a valid object without key: object itself if it has none.
+func Without(object Value, key string) Value {
+	var edits Edits
+	s := Scan(object)
+	for m := s.Object(); m.Next(&s); {
+		if string(m.Key) == key {
+			edits.Remove(m.Item(&s))
+		}
+	}
+	return edits.Apply(object)
+}
