@@ -37,7 +37,7 @@ type Event struct {
 
 	// Position is the event's place in the order in which this server stored
 	// events: positive, higher for later ones, and never taken from another
-	// server. Only erasure needs it.
+	// server. Only erasure needs it; see also [HistoryQuery].
 	Position int64
 }
 

@@ -51,6 +51,10 @@ func (s State) Membership(user UserID) Membership {
 // The host yields every accepted event of the room that [HistoryQuery.Matches],
 // in any order; repeats do no harm. As with [State], invites and knocks that
 // involve a room on another server count. An unknown room has no events.
+//
+// An event that never was this server's current state, because it was backfilled
+// or soft-failed, must have no Position here: it would seem to have replaced the
+// events stored before it.
 type HistoryQuery struct {
 	Type string
 

@@ -108,6 +108,17 @@ func TestWhoKeepsTheOriginal(t *testing.T) {
 	}
 }
 
+func TestABackfilledMembershipCountsForNothing(t *testing.T) {
+	member := func(m string, position int64) matrix.Event {
+		return matrix.Event{Type: matrix.TypeMember, StateKey: new("@u:hs"), Content: []byte(`{"membership":"` + m + `"}`), Position: position}
+	}
+	message := matrix.Event{Position: 60}
+	if erasure.CouldSee(message, 70, []matrix.Event{member("ban", 5), member("join", 0)}, nil) ||
+		!erasure.CouldSee(message, 70, []matrix.Event{member("join", 5), member("invite", 0)}, nil) {
+		t.Error("an event without a position changed the answer")
+	}
+}
+
 func TestOnlyTheErasedUsersEventsAreHidden(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
 		room := r.Room(rig.Alice, rig.Bob)

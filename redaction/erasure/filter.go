@@ -1,12 +1,13 @@
 package erasure
 
 import (
-	"cmp"
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
 	"slices"
 
+	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/internal/listing"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
@@ -21,7 +22,7 @@ import (
 //
 // Room is for the events whose room the response does not give; it may be
 // empty. An event must keep its sender, type and event_id, so apply a client's
-// event_fields afterwards or never drop those.
+// event_fields afterwards or never drop those; a sync that lacks them fails.
 //
 // Everything else stays byte for byte, and if nothing changes the result is
 // response itself. Where no erased user appears, Filter costs one pass and at
@@ -57,7 +58,7 @@ func (s *Service) Filter(ctx context.Context, viewer Viewer, room matrix.RoomID,
 	var edits rawjson.Edits
 	for _, p := range found.profiles {
 		if slices.ContainsFunc(erased[p.user], Erasure.open) {
-			edits.Replace(p.span, []byte("{}"))
+			edits.Replace(p.span, p.bare)
 		}
 	}
 	return rewrite(response, edits, found.events, current, previous)
@@ -117,58 +118,38 @@ func (f *finder) users(previous []*subject) []matrix.UserID {
 	return users
 }
 
-// previous returns, for each sighting that carries prev_content, the event that
-// the content is from. Its sender is prev_sender, else that of the stored event
-// which replaces_state names, else the likeliest: the member, or the same sender.
-func (s *Service) previous(ctx context.Context, room matrix.RoomID, events []sighting) ([]*subject, error) {
-	previous := make([]*subject, len(events))
-	var unsure []*subject
-	for i, e := range events {
-		if e.prevContent == nil {
-			continue
-		}
-		p := &subject{Event: e.event(room)}
-		if p.Type == matrix.TypeMember && p.StateKey != nil {
-			p.Sender = matrix.UserID(*p.StateKey)
-		}
-		p.Type = matrix.TypeMember // so that it never passes for state in force
-		p.ID = cmp.Or(matrix.EventID(e.replaces.Text()), p.ID)
-		p.Sender = cmp.Or(matrix.UserID(e.prevSender.Text()), p.Sender)
-		if previous[i] = p; e.prevSender.Text() == "" && e.replaces.IsString() {
-			unsure = append(unsure, p)
-		}
-	}
-	for _, cases := range byRoom(unsure) {
-		stored, err := s.stored(ctx, cases)
-		if err != nil {
-			return nil, fmt.Errorf("erasure: %w", err)
-		}
-		for _, p := range cases {
-			p.Sender = cmp.Or(stored[p.ID].Sender, p.Sender)
-		}
-	}
-	return previous, nil
-}
-
 // FilterMember is [Service.Filter] for the one response that holds content
 // without its event: that of GET /rooms/{room}/state/m.room.member/{user}.
 func (s *Service) FilterMember(ctx context.Context, viewer Viewer, room matrix.RoomID, user matrix.UserID, content json.RawMessage) (json.RawMessage, error) {
 	if err := rawjson.CheckObject(content); err != nil {
 		return nil, fmt.Errorf("erasure: unreadable response: %w", err)
 	}
-	if room.Validate() != nil || user.Validate() != nil {
-		return content, nil //nolint:nilerr // no room holds an event under a malformed ID
+	if wellFormed := room.Validate() == nil && user.Validate() == nil; !wellFormed {
+		return content, nil
 	}
-	state, err := s.cfg.Host.State(ctx, room, []matrix.StateKey{matrix.MemberKey(user)})
+	// Someone who has left is served an older event than the current one, so the
+	// content has to tell which it is.
+	members, err := history.Read(ctx, s.cfg.Host, room, matrix.HistoryQuery{Type: matrix.TypeMember, Key: string(user)})
 	if err != nil {
-		return nil, fmt.Errorf("erasure: reading room state: %w", err)
+		return nil, fmt.Errorf("erasure: %w", err)
 	}
-	member, _ := state.Event(matrix.MemberKey(user))
-	switch hidden, err := s.Hidden(ctx, viewer, []matrix.Event{member}); {
+	served, _ := rawjson.Canonical([]byte(content)) // what is too deep to compare matches nothing
+	candidates := slices.DeleteFunc(members[string(user)], func(e matrix.Event) bool {
+		stored, err := rawjson.Canonical([]byte(e.Content))
+		return err != nil || !bytes.Equal(stored, served)
+	})
+	if len(candidates) == 0 {
+		candidates = []matrix.Event{{Room: room, Sender: user}}
+	}
+	switch hidden, err := s.Hidden(ctx, viewer, candidates); {
 	case err != nil:
 		return nil, err
-	case !hidden[0]:
+	case slices.Contains(hidden, false):
 		return content, nil
+	}
+	state, err := s.cfg.Host.State(ctx, room, []matrix.StateKey{{Type: matrix.TypeCreate}})
+	if err != nil {
+		return nil, fmt.Errorf("erasure: reading room state: %w", err)
 	}
 	stripped, err := redaction.Strip(orLatest(state.Version), rawjson.Set([]byte(`{"type":"m.room.member"}`), "content", []byte(content)))
 	return json.RawMessage(rawjson.Value(stripped).Get("content")), err

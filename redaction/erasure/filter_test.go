@@ -52,6 +52,9 @@ func TestFilterLeaksNothing(t *testing.T) {
 		{"her reason for a redaction", `{HIS,"unsigned":{"redacted_because":HERS}}`, `{HIS,"unsigned":{"redacted_because":COPY}}`},
 		{"her topic, by prev_sender", `{TOPIC,PREV,"unsigned":{PREV,"prev_sender":ALICE}}`, `{TOPIC,"unsigned":{"prev_sender":ALICE}}`},
 		{"her topic, by replaces_state", `{TOPIC,"unsigned":{PREV,"replaces_state":"$old"}}`, `{TOPIC,"unsigned":{"replaces_state":"$old"}}`},
+		{"her topic, by the room's history", `{TOPIC,"unsigned":{PREV}}`, `{TOPIC,"unsigned":{}}`},
+		{"a hero", `{"heroes":[{"displayname":"secret","user_id":ALICE},{"user_id":"@bob:example.org","displayname":"b"}]}`,
+			`{"heroes":[{"user_id":ALICE},{"user_id":"@bob:example.org","displayname":"b"}]}`},
 		{"her name in his kick", `{"sender":"@dan:remote.example","type":"m.room.member","state_key":ALICE,"unsigned":{PREV}}`,
 			`{"sender":"@dan:remote.example","type":"m.room.member","state_key":ALICE,"unsigned":{}}`},
 		{"state in force, without what it replaced", `{"event_id":"$name",NAME,"unsigned":{PREV}}`, `{"event_id":"$name",NAME,"unsigned":{}}`},
@@ -67,6 +70,9 @@ func TestFilterLeaksNothing(t *testing.T) {
 		{"however deep someone nests", `[{HIS,"unsigned":{"x":DEEP}},HERS]`, `[{HIS,"unsigned":{"x":DEEP}},COPY]`},
 
 		{"his own previous content stays", `{TOPIC,"unsigned":{PREV,"prev_sender":"@bob:example.org"}}`, same},
+		{"her pending invite of the viewer stays", `{"sender":ALICE,"type":"m.room.member","state_key":"@carol:example.org","content":{"is_direct":true}}`, same},
+		{"no sender can make a response unreadable",
+			`{"rooms":{ROOM:{"timeline":[{HIS,"unsigned":{"events":[{"content":{}}]}}]},"invite":{ROOM:{"invite_state":{"events":[{"content":{}}]}}}}}`, same},
 		{"what users write is not an event", `{HIS,"content":{"quote":HERS},"account_data":{"events":[HERS]},"to_device":{"events":[HERS]}}`, same},
 	} {
 		t.Run(tc.name, func(t *testing.T) {

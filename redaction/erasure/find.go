@@ -2,7 +2,9 @@ package erasure
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
+	"strings"
 
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
@@ -24,7 +26,8 @@ type sighting struct {
 type fields struct {
 	id, sender, typ, stateKey rawjson.Value
 	room                      []byte
-	hashes                    bool
+	content, hashes           bool
+	isUnsigned                bool // the object is itself an unsigned
 
 	prevContent          []rawjson.Span
 	prevSender, replaces rawjson.Value
@@ -34,6 +37,7 @@ type fields struct {
 type profile struct {
 	user matrix.UserID
 	span rawjson.Span
+	bare []byte // what is left of it
 }
 
 // A finder walks a response of any shape. An event is an object with a sender
@@ -44,8 +48,14 @@ type finder struct {
 	local    []byte // how a local user's ID ends
 	events   []sighting
 	profiles []profile
-	tooDeep  bool
+	path     [5][]byte // the outermost keys on the way to the cursor; nil for an array
+	err      error
 }
+
+var (
+	errTooDeep = errors.New("it is nested too deeply")
+	errPartial = errors.New("an event lacks its sender or type; a host must keep them whatever event_fields says")
+)
 
 func find(response []byte, server matrix.ServerName) (*finder, error) {
 	f := &finder{s: rawjson.Scan(response), local: []byte(":" + server)}
@@ -53,10 +63,7 @@ func find(response []byte, server matrix.ServerName) (*finder, error) {
 		return nil, errors.New("expected an object or an array")
 	}
 	f.value(0)
-	if f.tooDeep {
-		return nil, errors.New("it is nested too deeply")
-	}
-	return f, f.s.End()
+	return f, cmp.Or(f.err, f.s.End())
 }
 
 // value walks one value and returns its sighting, if it is one. The pointer is
@@ -65,8 +72,9 @@ func (f *finder) value(depth int) *sighting {
 	s := &f.s
 	switch c := s.Peek(); {
 	case depth > maxDepth:
-		f.tooDeep = true
+		f.err = errTooDeep
 	case c == '[':
+		f.enter(depth, nil)
 		for elements := s.Array(); elements.Next(s); {
 			f.value(depth + 1)
 		}
@@ -75,7 +83,12 @@ func (f *finder) value(depth int) *sighting {
 		start, first := s.Pos(), len(f.events)
 		f.object(depth, &e)
 		f.inRoom(first, e.room)
-		if e.typ != nil && e.sender != nil && (e.prevContent != nil || bytes.HasSuffix(e.sender.TextBytes(), f.local)) {
+		switch {
+		case e.typ == nil || e.sender == nil:
+			if (e.content || e.prevContent != nil) && f.inSyncedRoom(depth) {
+				f.err = errPartial
+			}
+		case e.prevContent != nil || bytes.HasSuffix(e.sender.TextBytes(), f.local):
 			f.events = append(f.events, sighting{fields: e, span: rawjson.Span{Start: start, End: s.Pos()}})
 			return &f.events[len(f.events)-1]
 		}
@@ -83,9 +96,24 @@ func (f *finder) value(depth int) *sighting {
 	return nil
 }
 
+func (f *finder) enter(depth int, key []byte) {
+	if depth < len(f.path) {
+		f.path[depth] = key
+	}
+}
+
+// inSyncedRoom reports whether the cursor is at rooms.*.*.timeline.events[i] or
+// its like, where the host alone decides which keys there are.
+func (f *finder) inSyncedRoom(depth int) bool {
+	section := string(f.path[3])
+	return depth == len(f.path)+1 && string(f.path[0]) == "rooms" && f.path[1] != nil && string(f.path[4]) == "events" &&
+		(section == "timeline" || section == "state" || strings.HasSuffix(section, "state_after"))
+}
+
 func (f *finder) object(depth int, e *fields) {
 	s := &f.s
 	for m := s.Object(); m.Next(s); {
+		f.enter(depth, m.Key)
 		switch string(m.Key) {
 		case "event_id":
 			e.id = s.Skip()
@@ -106,10 +134,18 @@ func (f *finder) object(depth int, e *fields) {
 		case "replaces_state":
 			e.replaces = s.Skip()
 		case "unsigned":
-			f.unsigned(depth+1, e)
+			if e.isUnsigned {
+				f.value(depth + 1)
+			} else {
+				f.unsigned(depth+1, e)
+			}
+		case "heroes":
+			f.heroes()
+		case "content":
+			e.content = true
 		case "profile_info", "joined":
 			f.profileMap()
-		case "content", "signatures", "account_data", "ephemeral", "presence", "to_device":
+		case "signatures", "account_data", "ephemeral", "presence", "to_device":
 		default:
 			first := len(f.events)
 			if seen := f.value(depth + 1); seen != nil {
@@ -125,11 +161,7 @@ func (f *finder) object(depth int, e *fields) {
 }
 
 func (f *finder) unsigned(depth int, e *fields) {
-	if depth > maxDepth {
-		f.tooDeep = true
-		return
-	}
-	var u fields
+	u := fields{isUnsigned: true}
 	f.object(depth, &u)
 	e.prevContent = append(e.prevContent, u.prevContent...)
 	if u.prevSender != nil {
@@ -144,7 +176,16 @@ func (f *finder) profileMap() {
 	s := &f.s
 	for m := s.Object(); m.Next(s); {
 		if start := s.Pos(); bytes.HasSuffix(m.Key, f.local) {
-			f.profiles = append(f.profiles, profile{matrix.UserID(m.Key), rawjson.Span{Start: start, End: m.Item(s).End}})
+			f.profiles = append(f.profiles, profile{matrix.UserID(m.Key), rawjson.Span{Start: start, End: m.Item(s).End}, []byte("{}")})
+		}
+	}
+}
+
+// heroes reads the profiles by which sliding sync names a room.
+func (f *finder) heroes() {
+	for heroes := f.s.Array(); heroes.Next(&f.s); {
+		if id := f.s.Skip().Get("user_id"); bytes.HasSuffix(id.TextBytes(), f.local) {
+			f.profiles = append(f.profiles, profile{matrix.UserID(id.Text()), heroes.Item(&f.s), rawjson.Set(nil, "user_id", id)})
 		}
 	}
 }

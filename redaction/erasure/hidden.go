@@ -6,6 +6,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/internal/rawjson"
@@ -56,18 +57,25 @@ type subject struct {
 	version matrix.RoomVersion
 }
 
-func (c *subject) stateKey() (matrix.StateKey, bool) {
-	if c.StateKey == nil || c.Type == matrix.TypeMember {
+// stateKey returns the key of a state event that stays whole while in force.
+func stateKey(e matrix.Event) (matrix.StateKey, bool) {
+	if e.StateKey == nil || e.Type == matrix.TypeMember {
 		return matrix.StateKey{}, false
 	}
-	return matrix.StateKey{Type: c.Type, Key: *c.StateKey}, true
+	return matrix.StateKey{Type: e.Type, Key: *e.StateKey}, true
 }
+
+// storable keeps from the host a key that its database might refuse: a sender
+// can make one up inside unsigned.
+func storable(key matrix.StateKey) bool { return !strings.Contains(key.Type+key.Key, "\x00") }
 
 func (s *Service) judge(ctx context.Context, viewer Viewer, erased map[matrix.UserID][]Erasure, all []*subject) error {
 	all = slices.DeleteFunc(slices.Clone(all), func(c *subject) bool {
 		// A create event is always in force, and may not name its room.
-		key, _ := c.stateKey()
-		return erased[c.Sender] == nil || c.Sender == viewer.User || key == matrix.StateKey{Type: matrix.TypeCreate}
+		key, _ := stateKey(c.Event)
+		// The viewer's pending invite comes as stripped state, with no ID.
+		invite := c.ID == "" && c.Type == matrix.TypeMember && c.StateKey != nil && viewer.User != "" && *c.StateKey == string(viewer.User)
+		return erased[c.Sender] == nil || c.Sender == viewer.User || invite || key == matrix.StateKey{Type: matrix.TypeCreate}
 	})
 	for _, c := range all {
 		c.hidden = true
@@ -101,7 +109,7 @@ func (s *Service) judgeRoom(ctx context.Context, viewer Viewer, erased map[matri
 	room := cases[0].Room
 	var keys []matrix.StateKey
 	for _, c := range cases {
-		if key, ok := c.stateKey(); ok {
+		if key, ok := stateKey(c.Event); ok && storable(key) {
 			keys = append(keys, key)
 		}
 	}
@@ -109,6 +117,12 @@ func (s *Service) judgeRoom(ctx context.Context, viewer Viewer, erased map[matri
 	state, err := s.cfg.Host.State(ctx, room, append(keys, matrix.StateKey{Type: matrix.TypeCreate}))
 	if err != nil {
 		return fmt.Errorf("reading room state: %w", err)
+	}
+	current := map[matrix.StateKey]matrix.Event{}
+	for _, e := range state.Events {
+		if key, ok := stateKey(e); ok {
+			current[key] = e
+		}
 	}
 	for _, c := range cases {
 		if c.version = state.Version; c.pdu != nil {
@@ -124,9 +138,9 @@ func (s *Service) judgeRoom(ctx context.Context, viewer Viewer, erased map[matri
 		return err
 	}
 	for _, c := range cases {
-		if key, ok := c.stateKey(); ok {
+		if key, ok := stateKey(c.Event); ok {
 			// The stripped state of an invite has no IDs to compare.
-			if now, ok := state.Event(key); ok && (now.ID == c.ID || c.ID == "" && c.pdu == nil && now.Sender == c.Sender) {
+			if now, ok := current[key]; ok && (now.ID == c.ID || c.ID == "" && c.pdu == nil && now.Sender == c.Sender) {
 				c.hidden = false
 				continue
 			}
@@ -199,14 +213,7 @@ func eventID(version matrix.RoomVersion, pdu []byte) matrix.EventID {
 	if err != nil || !version.HashedEventIDs {
 		return ""
 	}
-	var edits rawjson.Edits
-	s := rawjson.Scan(stripped)
-	for m := s.Object(); m.Next(&s); {
-		if string(m.Key) == "signatures" {
-			edits.Remove(m.Item(&s))
-		}
-	}
-	canonical, err := rawjson.Canonical(edits.Apply(stripped))
+	canonical, err := rawjson.Canonical(rawjson.Without(stripped, "signatures"))
 	if err != nil {
 		return ""
 	}
