@@ -85,15 +85,25 @@ func (s *Service) Prepare(ctx context.Context, req Request) (Order, error) {
 
 func (s *Service) prepare(ctx context.Context, req Request) (Order, redactor, error) {
 	order, r, err := s.draft(ctx, req)
-	if err != nil || len(order.RelTypes) == 0 || order.Parent.RelType == "" {
-		return order, r, err
+	if err == nil && order.Parent.RelType != "" {
+		err = s.record(ctx, []Order{{Room: order.Room, Parent: order.Parent}})
 	}
-	// After a crash between the target's redaction and Place, nothing else
-	// would tell the repeated request what the target was.
-	if err := s.cfg.Store.SaveOrders(ctx, []Order{{Room: order.Room, Parent: order.Parent}}); err != nil {
-		return Order{}, r, fmt.Errorf("redaction: recording the target: %w", err)
+	if err != nil {
+		return Order{}, r, err
 	}
 	return order, r, nil
+}
+
+// record keeps the relations of events that are about to be redacted. Nothing
+// else could tell a later request, or a repeat of this one, what they were.
+func (s *Service) record(ctx context.Context, parents []Order) error {
+	if len(parents) == 0 {
+		return nil
+	}
+	if err := s.cfg.Store.SaveOrders(ctx, parents); err != nil {
+		return fmt.Errorf("redaction: recording relations: %w", err)
+	}
+	return nil
 }
 
 // draft checks the target and writes nothing.

@@ -274,3 +274,23 @@ func TestDescendantsAreOptInAndBounded(t *testing.T) {
 		})
 	}
 }
+
+func TestAnEditIsStillKnownForOneOnceRedacted(t *testing.T) {
+	for _, how := range []string{"with its message", "alone"} {
+		rig.Case(t, how, func(t *testing.T, r *rig.Rig) {
+			message := r.Say(r.Room(rig.Alice, rig.Bob), rig.Bob, "Hello")
+			edit := r.Relate(message, rig.Bob, "m.replace")
+			invalid := r.Relate(edit, rig.Bob, "m.replace")
+			if how == "alone" {
+				redact(r, rig.Bob, edit, `{}`).OK()
+			} else {
+				redact(r, rig.Bob, message, withEdits).OK()
+			}
+			r.Settle()
+			redact(r, rig.Alice, edit, withEdits).OK()
+			if r.Settle(); isRedacted(r, invalid) {
+				t.Error("an edit of an edit was redacted")
+			}
+		})
+	}
+}

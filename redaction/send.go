@@ -44,8 +44,8 @@ func (s *Service) send(ctx context.Context, job *queue.Job) error {
 	if err != nil {
 		return err
 	}
-	// A redacted child no longer shows what it was, so its order comes first.
-	if err := s.place(ctx, p.below); err != nil {
+	// A redacted child no longer shows what it was, so these come first.
+	if err := cmp.Or(s.record(ctx, p.records), s.place(ctx, p.below)); err != nil {
 		return err
 	}
 	var again []matrix.EventID
@@ -76,7 +76,8 @@ func (s *Service) send(ctx context.Context, job *queue.Job) error {
 type plan struct {
 	children   []matrix.EventID
 	redactions []matrix.Outgoing // one for each child
-	below      []Order
+	below      []Order           // on the children whose own children follow
+	records    []Order           // of the other children
 }
 
 func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err error) {
@@ -116,8 +117,12 @@ func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err e
 		key := digest.Of("child", string(id.Room), string(childID))
 		p.children = append(p.children, childID)
 		p.redactions = append(p.redactions, r.redaction(key, childID, order.Reason))
-		if order.Depth > 0 {
+		switch {
+		case childID.Validate() != nil: // no order can be on it
+		case order.Depth > 0:
 			p.below = append(p.below, order.below(child))
+		default:
+			p.records = append(p.records, Order{Room: id.Room, Parent: parentOf(child)})
 		}
 	}
 	return p, nil
