@@ -146,7 +146,7 @@ func (h brokenHost) CheckPassword(ctx context.Context, id deactivation.Identifie
 }
 
 func TestInteractiveAuthSuiteCatches(t *testing.T) {
-	catches(t, "deactivation.Authenticator", onHost(func(t testing.TB, h brokenHost, f lethetest.Fixture) {
+	catches(t, "deactivation.Verifier", onHost(func(t testing.TB, h brokenHost, f lethetest.Fixture) {
 		lethetest.TestInteractiveAuth(t, h, answerWithPassword, f)
 	}),
 		flaw{"takes the token for proof", "a request without auth gets a challenge"},

@@ -31,7 +31,7 @@
 //	deactivation.Host            TestDeactivationHost
 //	deactivation.Accounts        TestAccounts
 //	deactivation.Passwords       TestPasswords
-//	deactivation.Authenticator   TestInteractiveAuth
+//	deactivation.Verifier        TestInteractiveAuth
 //	deactivation.Unbinder        TestUnbinder
 //	clientapi.Authenticator      TestTokenAuth
 //

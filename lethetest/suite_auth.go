@@ -114,10 +114,10 @@ func TestPasswords(t testing.TB, passwords deactivation.Passwords, accounts deac
 }
 
 // TestInteractiveAuth checks that auth keeps the contract of
-// [deactivation.Authenticator]. Answer returns the auth object with which a
+// [deactivation.Verifier]. Answer returns the auth object with which a
 // user's client completes the next stage of a challenge. It needs the fixture's
 // NewUser.
-func TestInteractiveAuth(t testing.TB, auth deactivation.Authenticator, answer func(User, *deactivation.Challenge) json.RawMessage, f Fixture) {
+func TestInteractiveAuth(t testing.TB, auth deactivation.Verifier, answer func(User, *deactivation.Challenge) json.RawMessage, f Fixture) {
 	t.Helper()
 	f.require(t, "NewUser")
 	challenge := func(ctx context.Context, caller matrix.Caller) *deactivation.Challenge {
@@ -136,7 +136,7 @@ func TestInteractiveAuth(t testing.TB, auth deactivation.Authenticator, answer f
 		}
 		return proved, err
 	}
-	run(t, "deactivation.Authenticator", []rule{
+	run(t, "deactivation.Verifier", []rule{
 		{"a request without auth gets a challenge with flows, params and a session", func(ctx context.Context) {
 			c := challenge(ctx, matrix.Caller{User: f.NewUser().ID})
 			expect(len(c.Flows) > 0 && len(c.Flows[0].Stages) > 0 && c.Params != nil && c.Session != "", "the challenge is %+v", *c)

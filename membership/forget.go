@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/matrix"
 )
@@ -47,11 +48,28 @@ func (s *Service) draft(ctx context.Context, user matrix.UserID, room matrix.Roo
 	if now.Active() {
 		return nil, now, nil
 	}
-	forgets := make([]Forget, len(events))
-	for i, e := range events {
-		forgets[i] = Forget{User: user, Room: room, After: e.ID}
+	var forgets []Forget
+	for _, e := range events {
+		if e.Membership().Active() {
+			forgets = append(forgets, Forget{User: user, Room: room, After: storedID(e)})
+		}
+	}
+	if forgets == nil && len(events) > 0 {
+		forgets = []Forget{{User: user, Room: room, After: neverEntered}}
 	}
 	return forgets, now, nil
+}
+
+// neverEntered stands for the entry of a user who has only ever been banned.
+const neverEntered matrix.EventID = "$never-entered"
+
+// storedID replaces an ID that a database might refuse. In room versions 1 and 2
+// the sender chooses it.
+func storedID(e matrix.Event) matrix.EventID {
+	if e.ID.Validate() != nil {
+		return "$" + matrix.EventID(digest.Of(e.ID))
+	}
+	return e.ID
 }
 
 func (s *Service) save(ctx context.Context, forgets []Forget) error {
@@ -74,24 +92,6 @@ func (s *Service) save(ctx context.Context, forgets []Forget) error {
 		}
 	}
 	return nil
-}
-
-// abandoned reports whether each local user who ever entered the room has
-// forgotten it.
-func (s *Service) abandoned(ctx context.Context, room matrix.RoomID) (bool, error) {
-	users, err := history.Read(ctx, s.cfg.Host, room, matrix.HistoryQuery{Type: matrix.TypeMember, Server: s.cfg.ServerName})
-	if err != nil {
-		return false, err
-	}
-	for user, events := range users {
-		if !reentered(events, nil) {
-			continue
-		}
-		if forgotten, err := s.Forgotten(ctx, matrix.UserID(user), room); err != nil || len(forgotten) == 0 {
-			return false, err
-		}
-	}
-	return true, nil
 }
 
 // Forgotten returns those of the rooms that the user has forgotten, and not
@@ -139,7 +139,7 @@ func (s *Service) holds(ctx context.Context, user matrix.UserID, room matrix.Roo
 }
 
 func reentered(events []matrix.Event, covered map[matrix.EventID]bool) bool {
-	return slices.ContainsFunc(events, func(e matrix.Event) bool { return !covered[e.ID] && e.Membership().Active() })
+	return slices.ContainsFunc(events, func(e matrix.Event) bool { return !covered[storedID(e)] && e.Membership().Active() })
 }
 
 // CheckRead returns 403 M_FORBIDDEN if the user has forgotten the room, unless

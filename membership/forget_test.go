@@ -2,6 +2,9 @@ package membership_test
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"iter"
 	"slices"
 	"strings"
 	"testing"
@@ -218,6 +221,57 @@ func TestTheHostIsToldWhenNoLocalUserRemembers(t *testing.T) {
 		}
 		if forget(r, rig.Alice, room).OK(); !slices.Equal(told, []matrix.RoomID{room}) {
 			t.Errorf("told %v", told)
+		}
+	})
+}
+
+func TestAForgetStoresLittleAndNothingMalformed(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		autoForget(r)
+		room := r.Room(rig.Remote)
+		r.Host.Add(matrix.Event{
+			ID: "$a\x00b:remote.example", Room: room, Sender: rig.Remote, Type: matrix.TypeMember,
+			StateKey: new(string(rig.Bob)), Content: []byte(`{"membership":"invite"}`),
+		})
+		for range 5 {
+			r.Host.SetMembership(room, rig.Remote, rig.Bob, matrix.Ban)
+			r.Host.SetMembership(room, rig.Remote, rig.Bob, matrix.Leave)
+		}
+		forgets, err := r.Store.Forgets(t.Context(), rig.Bob, []matrix.RoomID{room})
+		if err != nil || len(forgets) != 1 || forgets[0].After.Validate() != nil || !r.Forgotten(room, rig.Bob) {
+			t.Errorf("stored %q, %v", forgets, err)
+		}
+	})
+}
+
+// countingHost counts the readings of a whole server's member events.
+type countingHost struct {
+	membership.Host
+	wide int
+}
+
+func (h *countingHost) History(ctx context.Context, room matrix.RoomID, q matrix.HistoryQuery) iter.Seq2[matrix.Event, error] {
+	if q.Server != "" {
+		h.wide++
+	}
+	return h.Host.History(ctx, room, q)
+}
+
+func TestLeavingALargeRoomDoesNotReadEveryMemberEachTime(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		host := &countingHost{Host: r.Host}
+		r.Config.Membership.Host = host
+		r.Config.Membership.OnAbandoned = func(context.Context, matrix.RoomID) error { return errors.New("told too soon") }
+		r.Restart()
+		room := r.Room(rig.Alice)
+		for i := range 20 {
+			user := matrix.UserID(fmt.Sprintf("@user%d:example.org", i))
+			r.Join(room, user)
+			r.Leave(room, user)
+			r.Must(r.Membership.Forget(t.Context(), user, room))
+		}
+		if host.wide != 1 {
+			t.Errorf("all members were read %d times", host.wide)
 		}
 	})
 }

@@ -22,13 +22,13 @@ type Host interface {
 
 // A Forget says that a user forgot a room after one of their member events.
 //
-// Forgetting records every member event so far, and holds until a join, invite
-// or knock turns up that is not among them. So it needs no undoing, and no
-// order between events that may be delivered late or twice.
+// Forgetting records every join, invite and knock so far, and holds until one
+// turns up that is not among them. So it needs no undoing, and no order between
+// events that may be delivered late or twice.
 type Forget struct {
 	User  matrix.UserID
 	Room  matrix.RoomID
-	After matrix.EventID
+	After matrix.EventID // or a well-formed stand-in; opaque to a store
 }
 
 // A Store keeps forgets. Each call is atomic and durable.
@@ -58,7 +58,10 @@ type Config struct {
 }
 
 // A Service forgets rooms. It is safe for concurrent use.
-type Service struct{ cfg Config }
+type Service struct {
+	cfg       Config
+	witnesses witnesses
+}
 
 // New returns a service.
 func New(cfg Config) (*Service, error) {
@@ -66,7 +69,7 @@ func New(cfg Config) (*Service, error) {
 	if err := required.Check("membership"); err != nil {
 		return nil, err
 	}
-	return &Service{cfg}, nil
+	return &Service{cfg: cfg}, nil
 }
 
 // AutoForget reports whether [Config.AutoForget] is on.

@@ -8,10 +8,10 @@ import (
 	"github.com/lethe/lethe/matrix"
 )
 
-// An Authenticator runs user-interactive authentication. [PasswordAuth] returns
+// A Verifier runs user-interactive authentication. [PasswordAuth] returns
 // one; a host with other flows plugs in its own.
 // See https://spec.matrix.org/latest/client-server-api/#user-interactive-authentication-api.
-type Authenticator interface {
+type Verifier interface {
 	// Verify returns the user whom auth proves, or a [*Challenge] if it proves
 	// nobody yet. Auth is nil if the request has none, and caller is zero if it
 	// has no token. The service compares the result with the caller.

@@ -123,7 +123,7 @@ type Config struct {
 	ServerName matrix.ServerName // required; its users are the local ones
 	Host       Host              // required
 	Accounts   Accounts          // required
-	Auth       Authenticator     // required
+	Auth       Verifier          // required
 	Store      Store             // required
 	Queue      *queue.Queue      // required
 	Eraser     Eraser            // required

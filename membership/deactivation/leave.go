@@ -3,7 +3,9 @@ package deactivation
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
+	"time"
 
 	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
@@ -52,6 +54,7 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 	unfinished := map[matrix.RoomID]error{}
 	var batch []matrix.Outgoing
 	var left []matrix.RoomID
+	send := outbox.Send
 	for _, room := range rooms {
 		member, err := s.member(ctx, job.User, room)
 		if err == nil && member.Membership() == matrix.Join {
@@ -62,11 +65,14 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 			unfinished[room] = err
 		case member.Membership().Active():
 			batch = append(batch, s.leaveEvent(job.User, room, member.ID))
+			if job.Room != "" && member.Membership() != matrix.Join {
+				send = s.sendWarily(job)
+			}
 		default:
 			left = append(left, room)
 		}
 	}
-	for i, sent := range outbox.Send(ctx, s.cfg.Host, batch) {
+	for i, sent := range send(ctx, s.cfg.Host, batch) {
 		if room := batch[i].Room; sent.Err != nil && !s.gone(ctx, job.User, room) {
 			unfinished[room] = fmt.Errorf("leaving: %w", sent.Err)
 		} else {
@@ -84,6 +90,26 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 		}
 	}
 	return unfinished
+}
+
+// sendWarily sends the rejection of an invite or a knock, for which the host may
+// wait on a server that hangs. Anyone can send a deactivated user such invites,
+// so they must not take up the workers: a first attempt is short, and of the
+// longer ones only one runs at a time.
+func (s *Service) sendWarily(job *queue.Job) func(context.Context, outbox.Sender, []matrix.Outgoing) []matrix.Sent {
+	return func(ctx context.Context, host outbox.Sender, one []matrix.Outgoing) []matrix.Sent {
+		patience := 5 * time.Second
+		if job.Failures > 0 {
+			if !s.retrying.CompareAndSwap(false, true) {
+				return []matrix.Sent{{Err: errors.New("another rejection is waiting for a slow server")}}
+			}
+			defer s.retrying.Store(false)
+			patience = time.Minute
+		}
+		ctx, cancel := context.WithTimeout(ctx, patience)
+		defer cancel()
+		return outbox.Send(ctx, host, one)
+	}
 }
 
 // member returns the user's member event, or the zero Event.

@@ -31,10 +31,10 @@ type Passwords interface {
 	CheckPassword(ctx context.Context, id Identifier, password string) (matrix.UserID, error)
 }
 
-// PasswordAuth returns an [Authenticator] with the one flow m.login.password.
+// PasswordAuth returns a [Verifier] with the one flow m.login.password.
 // A single stage has nothing to remember, so it keeps no sessions and works
 // across processes. It returns nil if passwords is nil.
-func PasswordAuth(passwords Passwords) Authenticator {
+func PasswordAuth(passwords Passwords) Verifier {
 	if passwords == nil {
 		return nil
 	}

@@ -3,6 +3,7 @@ package deactivation
 import (
 	"context"
 	"fmt"
+	"sync/atomic"
 	"time"
 
 	"github.com/lethe/lethe/internal/keylock"
@@ -29,6 +30,8 @@ type Service struct {
 
 	// Work on a user shares the lock; Cancel takes it alone, to wait for that.
 	users keylock.Locks[matrix.UserID]
+
+	retrying atomic.Bool // a rejection that failed before is being sent
 }
 
 // New returns a service, and registers its background work with cfg.Queue.
@@ -98,7 +101,10 @@ func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
 	if _, ok, err := s.record(ctx, user); !ok {
 		return err
 	}
-	return s.cfg.Queue.Put(ctx, leaveJob(user, e.Room))
+	// Others choose how many of these there are, so they give way to other work.
+	job := leaveJob(user, e.Room)
+	job.Due, job.Early = time.Now().Add(time.Hour), true
+	return s.cfg.Queue.Put(ctx, job)
 }
 
 // Cancel is for reactivation: it drops whatever is still queued, and waits for

@@ -389,3 +389,42 @@ func TestARequestThatDiesDoesAllOrNothing(t *testing.T) {
 		})
 	}
 }
+
+// hangingHost waits for ever on the servers behind some invites.
+type hangingHost struct {
+	*lethetest.Host
+	dead map[matrix.RoomID]bool
+}
+
+func (h hangingHost) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.Sent, error) {
+	if h.dead[batch[0].Room] {
+		<-ctx.Done()
+	}
+	return h.Host.Send(ctx, batch)
+}
+
+func TestInvitesFromServersThatHangDoNotTakeUpTheWorkers(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		host := hangingHost{r.Host, map[matrix.RoomID]bool{}}
+		r.Config.Deactivation.Host = host
+		r.Restart()
+		deactivate(r, "").OK()
+		r.Settle()
+		for range 40 {
+			host.dead[with(r, rig.Remote, matrix.Invite)] = true
+		}
+		healthy := with(r, rig.Remote, matrix.Invite)
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		go r.Run(ctx)
+
+		for range 20 {
+			message := r.Say(r.Room(rig.Bob), rig.Bob, "hello")
+			edit := r.Relate(message, rig.Bob, "m.replace")
+			r.Do(rig.Bob, "PUT", rig.Path("rooms", message.Room, "redact", message.ID, "1"), `{"with_rel_types":["*"]}`).OK()
+			time.Sleep(11 * time.Second) // at worst a first attempt before the scan, and one before the batch
+			r.WantRedacted(message.Room, message, edit)
+		}
+		wantLeft(t, r, healthy)
+	})
+}
