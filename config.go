@@ -15,10 +15,10 @@ import (
 	"github.com/lethe/lethe/redaction/erasure"
 )
 
-// A Store is all of lethe's own storage. Packages adapter/sqlstore and
-// adapter/memstore each have one.
+// A Store keeps lethe's own bookkeeping. Packages adapter/sqlstore and
+// adapter/memstore each have one. It will never gain a method: a later feature
+// will ask for its store in its own configuration.
 type Store interface {
-	accountdata.Store
 	redaction.Store
 	membership.Store
 	erasure.Store
@@ -36,10 +36,12 @@ type Config struct {
 	Store      Store             // required
 	Logger     *slog.Logger      // optional
 
-	AccountData *accountdata.Config // set its Store to use the host's own table
-	Redaction   *redaction.Config
-	Membership  *membership.Config
-	Erasure     *erasure.Config
+	// AccountData needs its Store set, to the one that the host's sync reads.
+	AccountData *accountdata.Config
+
+	Redaction  *redaction.Config
+	Membership *membership.Config
+	Erasure    *erasure.Config
 
 	// Deactivation needs Membership and Erasure too, or else the host's own
 	// Forgetter and Eraser.
@@ -66,9 +68,7 @@ func New(cfg Config) (*Lethe, error) {
 		return nil, err
 	}
 	err = errors.Join(
-		start(&l.AccountData, accountdata.New, cfg.AccountData, func(c *accountdata.Config) {
-			fill(&c.Store, accountdata.Store(cfg.Store))
-		}),
+		start(&l.AccountData, accountdata.New, cfg.AccountData, func(*accountdata.Config) {}),
 		start(&l.Redaction, redaction.New, cfg.Redaction, func(c *redaction.Config) {
 			fill(&c.Store, redaction.Store(cfg.Store))
 			fill(&c.Queue, l.Queue)

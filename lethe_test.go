@@ -48,6 +48,7 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 		"lethe: missing Config.ServerName, Config.Store": func(c *lethe.Config) { c.ServerName, c.Store = "", nil },
 		"Config.ServerName must be a host name":          func(c *lethe.Config) { c.ServerName = "https://example.org" },
 		"clientapi: missing Config.Auth":                 func(c *lethe.Config) { c.HTTP.Auth = nil },
+		"accountdata: missing Config.Store":              func(c *lethe.Config) { c.AccountData.Store = nil },
 		"redaction: missing Config.Host":                 func(c *lethe.Config) { c.Redaction.Host = nil },
 		"Config.Descendants is 9":                        func(c *lethe.Config) { c.Redaction.Descendants = 9 },
 		"membership: missing Config.Host":                func(c *lethe.Config) { c.Membership.Host = nil },

@@ -156,7 +156,7 @@ func TestTheHostIsToldOfEachChange(t *testing.T) {
 
 func TestPruningMakesOldTokensStaleAndNoOthers(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		r.Config.AccountData.Store = nil // the library's own
+		r.Config.AccountData.Store = r.Store
 		r.Restart()
 		r.Do(rig.Alice, "PUT", global("kept"), `{"a":1}`).OK() // position 1
 		r.Do(rig.Alice, "DELETE", global("old"), "").OK()      // 2
