@@ -42,30 +42,47 @@ func (it *Items) Next(s *Scanner) bool {
 	if it.closing == 0 {
 		return false
 	}
-	if it.value != 0 {
-		if s.pos == it.value {
-			s.Skip()
-		}
-		if !s.more(it.closing) {
-			it.closing = 0
-			return false
-		}
+	if s.pos == it.value {
+		s.Skip()
 	}
-	s.Peek()
-	it.Start = s.pos
+	doc := s.doc
+	i, c := next(doc, s.pos)
+	switch {
+	case it.value == 0:
+	case c == ',':
+		i, c = next(doc, i+1)
+	case c == it.closing:
+		s.pos, it.closing = i+1, 0
+		return false
+	default:
+		s.unclosed(i, it.closing)
+		return false
+	}
+	it.Start = i
 	if it.closing == '}' {
-		switch quoted, escaped := s.key(); {
-		case s.err != nil:
-			return false
-		case escaped:
-			it.Key = []byte(quoted.Text())
-		default:
-			it.Key = quoted[1 : len(quoted)-1]
+		if end := plain(doc, i+1); c == '"' && isKeyEnd(doc, end) {
+			it.Key, i = doc[i+1:end], end+2
+		} else {
+			i = it.unusualKey(s, i, c)
 		}
-		s.Peek()
+		i, _ = next(doc, i)
 	}
-	it.value = s.pos
+	s.pos, it.value = i, i
 	return s.err == nil
+}
+
+// unusualKey reads a key that has escapes, space before its colon or a fault, or
+// is near the end.
+func (it *Items) unusualKey(s *Scanner, i int, c byte) int {
+	end, after, escaped := s.key(i, c)
+	switch {
+	case s.err != nil:
+	case escaped:
+		it.Key = []byte(Value(s.doc[i:end]).Text())
+	default:
+		it.Key = s.doc[i+1 : end-1]
+	}
+	return after
 }
 
 // Item reads the current item's value, if the caller has not, and returns the
