@@ -11,8 +11,8 @@ import (
 // Filter returns a host's sync response as the client should see it. Several
 // changes to a key collapse to the last. An initial sync loses its tombstones
 // and its forgotten rooms. In an incremental one, a forgotten room keeps the
-// user's own member events and no other history, so that the device learns of
-// the leave.
+// user's own member events and no other history or data, so that the device
+// learns of the leave.
 //
 // Everything else stays byte for byte, and if nothing changes the result is
 // response itself. Filter fails if response is not a JSON object, or with the
@@ -34,7 +34,7 @@ func Filter(response []byte, req Request) ([]byte, error) {
 	for _, r := range o.rooms {
 		switch {
 		case !forgotten[r.id]:
-		case !req.Initial && (r.left || req.Sliding && !r.dataOnly):
+		case !req.Initial && (r.left || req.Sliding && !r.dataOnly && !r.initial):
 			r.keepOnlyMembership(&edits, response, req)
 		default:
 			edits.Remove(r.item)
@@ -44,7 +44,12 @@ func Filter(response []byte, req Request) ([]byte, error) {
 }
 
 func (l list) filter(edits *rawjson.Edits, initial bool) {
-	compare := func(a, b event) int { return bytes.Compare(a.typ.TextBytes(), b.typ.TextBytes()) }
+	compare := func(a, b event) int {
+		if !a.typ.IsString() || !b.typ.IsString() {
+			return bytes.Compare(a.typ, b.typ) // no type is not the type ""
+		}
+		return bytes.Compare(a.typ.TextBytes(), b.typ.TextBytes())
+	}
 	slices.SortStableFunc(l.events, compare)
 	for i, e := range l.events {
 		superseded := e.typ.IsString() && i+1 < len(l.events) && compare(e, l.events[i+1]) == 0
@@ -92,7 +97,7 @@ func (r room) keepOnlyMembership(edits *rawjson.Edits, response []byte, req Requ
 	}
 	for m := s.Object(); m.Next(&s); {
 		switch string(m.Key) {
-		case "timeline", "timeline_events", "required_state", "state", "state_after", "org.matrix.msc4222.state_after":
+		case "timeline", "timeline_events", "required_state", "state", "state_after", "org.matrix.msc4222.state_after", "account_data":
 			if req.Sliding {
 				thin()
 			} else {

@@ -68,6 +68,9 @@ type reader struct {
 
 func (r *reader) readRooms(like room, read func(*room)) {
 	for m := r.s.Object(); m.Next(&r.s); {
+		if len(m.Key) == 0 {
+			continue // no room has this ID, which stands for global data
+		}
 		like.id, like.value = matrix.RoomID(m.Key), r.s.Pos()
 		r.rooms = append(r.rooms, like)
 		current := &r.rooms[len(r.rooms)-1]
