@@ -108,7 +108,7 @@ func TestMembers(t *testing.T) {
 		{name: "an event that comes twice keeps its kind", in: invite + leave + invite + leave, out: rejected + rejected},
 		{name: "a missing ID is a dash",
 			in: `{"type":"m.room.member","sender":"@a:x","state_key":"@a:x","content":{"membership":"join"}}`, out: "- joined @a:x @a:x\n"},
-		{name: "an unknown membership is named", in: member("1", "a", "a", "JOIN"), out: "$1 invalid @a:x @a:x\n", says: `to "JOIN"`},
+		{name: "an unknown membership is named", in: member("1", "a", "a", "JOIN"), out: "$1 invalid @a:x @a:x\n", says: `unknown membership "JOIN"`},
 		{name: "control characters forge no line or field",
 			in:  member(`1\n$2\tbanned`, `a\u2028`, `a\u2028`, "join") + member(`\u001b[2J\u0085`, "b", "b", "join"),
 			out: `"$1\n$2\tbanned" joined "@a\u2028:x" "@a\u2028:x"` + "\n" + `"$\x1b[2J\u0085" joined @b:x @b:x` + "\n"},

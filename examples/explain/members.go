@@ -48,8 +48,7 @@ func members(a archive, _ options, r report) error {
 		}
 		r.row(string(e.ID), string(change), who.user, string(e.Sender))
 		if change == membership.Invalid {
-			r.note("%s is no valid change: %s sets the membership of %s to %q",
-				field(string(e.ID)), field(string(e.Sender)), field(who.user), e.Membership())
+			r.note("%s has no state key, or the unknown membership %q", field(string(e.ID)), e.Membership())
 		}
 	}
 	return nil
