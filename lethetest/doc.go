@@ -20,8 +20,9 @@
 //
 // Suites make their own users, rooms and keys, so they can share one server or
 // store, though not with real data: they remove nothing that they made. They
-// cannot see whether a write survives a crash, nor make an event soft-fail. A
-// later release may add rules for what a contract already says.
+// cannot see whether a write survives a crash, nor have an event soft-fail or be
+// backfilled, so test those parts of a contract yourself. A later release may add
+// rules for what a contract already says.
 //
 //	Interface                    Suite
 //	accountdata.Store            TestAccountDataStore

@@ -184,13 +184,12 @@ func (w *world) permitted(u *user, e *event, from, to moment) (ever, always bool
 	return ever || allowed(), always && allowed()
 }
 
-// valid says whether e is a relation that the specification accepts, given the
-// type of its parent's own relation.
-func (e *event) valid(parentType string) bool {
+// valid says whether e is a relation that the specification accepts.
+func (e *event) valid() bool {
 	if e.parent == nil || e.relType == "" || e.flawed || e.Room != e.parent.Room {
 		return false
 	}
-	switch e.relType {
+	switch parentType := e.parent.relType; e.relType {
 	case "m.thread":
 		return parentType == ""
 	case "m.annotation":
@@ -203,17 +202,11 @@ func (e *event) valid(parentType string) bool {
 
 // line returns e and its ancestors below the request's target, if the request
 // reaches that far and each is a valid relation; otherwise nil.
-func (w *world) line(r *request, e *event, targetType string) (line []*event) {
-	for ; e.parent != nil && len(line) <= w.Descendants; e = e.parent {
+func (w *world) line(r *request, e *event) (line []*event) {
+	for ; e.valid() && len(line) <= w.Descendants; e = e.parent {
 		line = append(line, e)
-		if e.parent == r.target {
-			if e.valid(targetType) && (slices.Contains(r.types, "*") || slices.Contains(r.types, e.relType)) {
-				return line
-			}
-			return nil
-		}
-		if !e.valid(e.parent.relType) {
-			return nil
+		if e.parent == r.target && (slices.Contains(r.types, "*") || slices.Contains(r.types, e.relType)) {
+			return line
 		}
 	}
 	return nil
@@ -264,12 +257,7 @@ func (w *world) justifies(r *request, e *event, sent *sentRedaction) bool {
 	if len(r.target.redactions) == 0 || r.target.redactions[0].stored > sent.stored {
 		return false // children never go before their parent
 	}
-	// Only a redaction that follows relations has to note what the target was.
-	targetType := r.target.relType
-	if first := r.target.redactions[0]; first.background || strings.HasSuffix(first.reason, "[]") {
-		targetType = ""
-	}
-	line := w.line(r, e, targetType)
+	line := w.line(r, e)
 	if len(line) > 1 {
 		w.seen["a redacted descendant"]++
 	}
@@ -282,7 +270,7 @@ func (w *world) justifies(r *request, e *event, sent *sentRedaction) bool {
 // demands says whether a request obliges the library to redact e. Permission is
 // judged when a redaction is sent, so that takes a permission which never lapsed.
 func (w *world) demands(r *request, e *event) bool {
-	line := w.line(r, e, r.target.relType)
+	line := w.line(r, e)
 	if line == nil || r.answered() == never {
 		return false
 	}

@@ -157,7 +157,7 @@ func (w *world) newProcess() *process {
 	s := seams{w}
 	l, err := lethe.New(lethe.Config{
 		ServerName: server, Store: s,
-		AccountData:  &accountdata.Config{},
+		AccountData:  &accountdata.Config{Store: s},
 		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants},
 		Membership:   &membership.Config{Host: s, AutoForget: w.AutoForget},
 		Erasure:      &erasure.Config{Host: s},
