@@ -25,6 +25,7 @@ func FuzzEvent(f *testing.F) {
 	for _, seed := range [][2]string{
 		{`{"event_id":"$e","room_id":"!r:x","sender":"@a:x","type":"m.reaction","content":{"m.relates_to":{"rel_type":"m.annotation","event_id":"$p"}}}`, "@a:x"},
 		{`{"content":{"m.relates_to":{"rel_type":"a","event_id":"b"},"m.relates_to":{"rel_type":7,"event_id":"$p"}},"Type":"x","state_key":null}`, "!r:[::1]:8448"},
+		{`{"content":{"m.relates_to":{"rel_type":"a","event_id":"b"},"m.relates_to":{}}}`, "!r:"},
 		{`{"cont\u0065nt":{"m.relates\u005fto":{"rel_type":"","event_id":""}},"sender":1,"unsigned":{"redacted_because":{}},"unsigned":3}`, "$e"},
 		{`{"type":"m.room.member","state_key":"","origin":"x","content":{"membership":"join","join_authorised_via_users_server":"@b:x","third_party_invite":{"signed":{"a":1},"b":2}},"unsigned":{"prev_content":{},"redacted_because":{}}}`, "1.2.3.4:80"},
 		{`{"content":{"users":{"@a:x":" +050 ","@b:x":9.9},"users_default":-1e30,"events":{"@a:x":"x"},"events_default":3,"redact":7.5,"invite":0,"ban":1,"kick":2,"state_default":3},"type":"m.room.power_levels"}`, "@a:x"},
