@@ -41,5 +41,5 @@ bench:
 fuzz:
 	for m in $(MODULES); do for p in $$(go -C $$m list ./...); do \
 	  for f in $$(grep -ho '^func Fuzz[A-Za-z0-9_]*' $$(go -C $$m list -f '{{.Dir}}' $$p)/*.go | cut -c6-); do \
-	    go -C $$m test -run '^$$' -fuzz "^$$f\$$" -fuzztime $(FUZZTIME) $$p; \
+	    go -C $$m test -run '^$$' -fuzz "^$$f\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x $$p; \
 	done; done; done

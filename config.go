@@ -32,7 +32,7 @@ type Store interface {
 // fills in what is left empty of the rest: the server name, stores, queue,
 // logger, and the services that one feature needs of another.
 type Config struct {
-	ServerName matrix.ServerName // required
+	ServerName matrix.ServerName // required; what follows the colon in local user IDs
 	Store      Store             // required
 	Logger     *slog.Logger      // optional
 
@@ -52,9 +52,14 @@ type Config struct {
 }
 
 // New wires the features that cfg turns on, and changes nothing that cfg points
-// to. It starts nothing. Its error names each field that is missing.
+// to. It starts nothing. Its error names what is missing.
 func New(cfg Config) (*Lethe, error) {
-	if err := (need.Fields{"ServerName": cfg.ServerName != "", "Store": cfg.Store != nil}).Check("lethe"); err != nil {
+	required := need.Fields{"ServerName": cfg.ServerName != "", "Store": cfg.Store != nil, "HTTP.Auth": cfg.HTTP.Auth != nil}
+	if d := cfg.Deactivation; d != nil {
+		required["Erasure, which Deactivation needs"] = cfg.Erasure != nil || d.Eraser != nil
+		required["Membership, which Deactivation needs"] = cfg.Membership != nil || d.Forgetter != nil
+	}
+	if err := required.Check("lethe"); err != nil {
 		return nil, err
 	}
 	if cfg.ServerName.Validate() != nil {
@@ -93,9 +98,6 @@ func New(cfg Config) (*Lethe, error) {
 			fill(&c.Logger, cfg.Logger)
 		}),
 	)
-	if d := cfg.Deactivation; d != nil && (d.Eraser == nil && cfg.Erasure == nil || d.Forgetter == nil && cfg.Membership == nil) {
-		err = errors.Join(errors.New("lethe: Config.Deactivation needs Config.Membership and Config.Erasure"), err)
-	}
 	if err != nil {
 		return nil, err
 	}

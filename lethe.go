@@ -39,6 +39,9 @@ func (l *Lethe) Middleware(next http.Handler) http.Handler { return l.api.Middle
 // servers: at least once, in any order, however late. An error means "call
 // again". It keeps no reference to e.
 //
+// It may call the host's adapters, so call it after committing the event and
+// releasing any lock that they take.
+//
 // An event that is neither a relation nor a membership change costs no
 // allocation and no store call.
 func (l *Lethe) OnEvent(ctx context.Context, e matrix.Event) error {

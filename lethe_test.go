@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"log"
+	"log/slog"
 	"net/http"
 	"net/http/httptest"
 	"strings"
@@ -17,6 +18,7 @@ import (
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 	"github.com/lethe/lethe/redaction"
+	"github.com/lethe/lethe/redaction/erasure"
 )
 
 func Example() {
@@ -47,7 +49,7 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 	for want, spoil := range map[string]func(*lethe.Config){
 		"lethe: missing Config.ServerName, Config.Store": func(c *lethe.Config) { c.ServerName, c.Store = "", nil },
 		"Config.ServerName must be a host name":          func(c *lethe.Config) { c.ServerName = "https://example.org" },
-		"clientapi: missing Config.Auth":                 func(c *lethe.Config) { c.HTTP.Auth = nil },
+		"lethe: missing Config.HTTP.Auth":                func(c *lethe.Config) { c.HTTP.Auth = nil },
 		"accountdata: missing Config.Store":              func(c *lethe.Config) { c.AccountData.Store = nil },
 		"redaction: missing Config.Host":                 func(c *lethe.Config) { c.Redaction.Host = nil },
 		"Config.Descendants is 9":                        func(c *lethe.Config) { c.Redaction.Descendants = 9 },
@@ -56,7 +58,7 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 		"deactivation: missing Config.Accounts, Config.Auth": func(c *lethe.Config) {
 			c.Deactivation.Accounts, c.Deactivation.Auth = nil, deactivation.PasswordAuth(nil)
 		},
-		"Deactivation needs Config.Membership and Config.Era": func(c *lethe.Config) { c.Erasure = nil },
+		"missing Config.Erasure, which Deactivation needs": func(c *lethe.Config) { c.Erasure = nil },
 	} {
 		cfg := rig.New(t).Config
 		spoil(&cfg)
@@ -114,4 +116,49 @@ func TestTheHookCostsNothingForOrdinaryEvents(t *testing.T) {
 	hook(matrix.Event{Content: []byte(`{"m.relates_to":{"rel_type":"m.thread","event_id":"$\u0000"}}`)})
 	hook(matrix.Event{Type: matrix.TypeMember, StateKey: new("@\x00:example.org"), Content: []byte(`{"membership":"invite"}`)})
 	hook(matrix.Event{Type: matrix.TypeMember, StateKey: new("@\x00:example.org"), Content: []byte(`{"membership":"ban"}`)})
+}
+
+// withoutPositions is a host that has not read erasure's contract.
+type withoutPositions struct{ erasure.Host }
+
+func (h withoutPositions) Events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error) {
+	events, err := h.Host.Events(ctx, room, ids)
+	for i := range events {
+		events[i].Position = 0
+	}
+	return events, err
+}
+
+func TestMistakesInWiringAreNotSilent(t *testing.T) {
+	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		var logged strings.Builder
+		r.Config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
+		wantLogged := func(want string) {
+			t.Helper()
+			if !strings.Contains(logged.String(), want) {
+				t.Errorf("the log lacks %q: %s", want, &logged)
+			}
+			logged.Reset()
+		}
+		r.Config.Erasure.Host = withoutPositions{r.Host}
+		r.Restart()
+		wantLogged("Config.RateLimit is not set")
+
+		reply := r.Relate(r.Say(r.Room(rig.Alice, rig.Bob), rig.Alice, "hello"), rig.Alice, "m.thread")
+		room := reply.Room
+		r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
+		r.Do(rig.Bob, "GET", rig.Path("rooms", room, "messages"), "").Want(500, "M_UNKNOWN")
+		wantLogged("no Position")
+
+		if reply.ID = ""; r.OnEvent(t.Context(), reply) == nil {
+			t.Error("a relation without an ID was taken")
+		}
+
+		r.Config.ServerName, r.Config.Membership.AutoForget = "matrix.example.org", true
+		r.Restart()
+		r.Do(rig.Bob, "POST", rig.Path("rooms", room, "leave"), "").OK()
+		wantLogged("not a user of Config.ServerName")
+		r.Do(rig.Bob, "POST", rig.Path("account", "deactivate"), `{"auth":{"type":"m.login.password","password":"`+rig.Password+`"}}`).Want(500, "M_UNKNOWN")
+		wantLogged("not a user of Config.ServerName")
+	})
 }

@@ -1,7 +1,6 @@
 package membership
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -16,9 +15,15 @@ import (
 // was never in, succeeds.
 // See https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3roomsroomidforget.
 func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) error {
+	if err := user.Validate(); err != nil {
+		return err
+	}
+	if user.Server() != s.cfg.ServerName {
+		return fmt.Errorf("membership: %q is not a user of Config.ServerName, %s", user, s.cfg.ServerName)
+	}
 	var all []Forget
 	for _, room := range rooms {
-		if err := cmp.Or(user.Validate(), room.Validate()); err != nil {
+		if err := room.Validate(); err != nil {
 			return err
 		}
 		forgets, now, err := s.draft(ctx, user, room)

@@ -2,6 +2,7 @@ package redaction
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"iter"
 	"time"
@@ -135,6 +136,9 @@ func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
 	if !ok {
 		return nil
 	}
+	if e.ID == "" || e.Room == "" {
+		return errors.New("redaction: OnEvent needs the event's ID and Room")
+	}
 	orders, err := s.orders(ctx, e.Room, relation.Parent)
 	if err != nil {
 		return err
@@ -145,8 +149,6 @@ func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
 		case len(order.RelTypes) == 0:
 		case skip != "":
 			s.observe(Decision{Room: e.Room, Event: e.ID, Skip: skip})
-		case e.ID == "":
-			return fmt.Errorf("redaction: a child of %q was passed without its ID", relation.Parent)
 		default:
 			jobs = append(jobs, batch{Order: order.Key(), Children: []matrix.EventID{e.ID}, Late: true}.job(order.Requester, e.Room))
 		}

@@ -64,8 +64,8 @@ func TestFilter(t *testing.T) {
 		{"an initial sync has no forgotten room", initial, rooms("leave", `"!forgotten":{},"!r":{}`), rooms("leave", `"!r":{}`)},
 		{"not even from a lagging host", initial, rooms("join", `"!forgotten":{"timeline":{"events":[MESSAGE]}}`), rooms("join", "")},
 		{"an incremental sync has its leave and no history", incremental,
-			rooms("leave", `"!forgotten":{"state":{"events":[THEIRS]},"timeline":{"events":[MESSAGE,LEAVE],"limited":true}}`),
-			rooms("leave", `"!forgotten":{"state":{"events":[]},"timeline":{"events":[LEAVE],"limited":true}}`)},
+			rooms("leave", `"!forgotten":{"state":{"events":[THEIRS]},"timeline":{"events":[MESSAGE,LEAVE],"limited":true},`+data("SET,GONE")+`}`),
+			rooms("leave", `"!forgotten":{"state":{"events":[]},"timeline":{"events":[LEAVE],"limited":true},`+data("")+`}`)},
 		{"a room that is only left keeps its history", incremental, rooms("leave", `"!r":{"timeline":{"events":[MESSAGE,LEAVE]}}`), same},
 		{"account data does not bring a forgotten room back", incremental, rooms("join", `"!forgotten":{`+data("SET")+`}`), rooms("join", "")},
 
@@ -76,6 +76,7 @@ func TestFilter(t *testing.T) {
 			`{` + extension(`"global":[GONE],"rooms":{"!new":[],"!old":[GONE]}`) + `,"rooms":{"!new":{"initial":true},"!old":{"initial":"true"}}}`},
 		{"a first sliding sync has no forgotten room", slidingInitial,
 			`{"rooms":{"!forgotten":{}},` + extension(`"rooms":{"!forgotten":[SET]}`) + `}`, `{"rooms":{},` + extension(`"rooms":{}`) + `}`},
+		{"nor is one sent for the first time later", sliding, `{"rooms":{"!forgotten":{"initial":true,"name":"n"}}}`, `{"rooms":{}}`},
 		{"a later one has its leave", sliding,
 			`{"rooms":{"!forgotten":{"timeline":[MESSAGE,LEAVE],"required_state":[THEIRS]}}}`, `{"rooms":{"!forgotten":{"timeline":[LEAVE],"required_state":[]}}}`},
 	} {

@@ -98,6 +98,9 @@ func New(cfg Config) (*API, error) {
 	cfg.Limits = cfg.Limits.WithDefaults()
 	cfg.MaxResponse = need.Positive(cfg.MaxResponse, 256<<20)
 	cfg.Logger = need.Logger(cfg.Logger)
+	if cfg.Deactivation != nil && cfg.RateLimit == nil {
+		cfg.Logger.Warn("clientapi: Config.RateLimit is not set, so /account/deactivate takes any number of guesses at a password")
+	}
 	a := &API{cfg: cfg}
 	a.routes = append(a.ownRoutes(), a.hostRoutes()...)
 	return a, nil

@@ -1,6 +1,7 @@
 package clientapi
 
 import (
+	"errors"
 	"net/http"
 
 	"github.com/lethe/lethe/capabilities"
@@ -57,12 +58,9 @@ func (a *API) capabilities(*http.Request, []match) (filter, error) {
 func (a *API) leave(r *http.Request, readings []match) (filter, error) {
 	caller, err := a.cfg.Auth.Authenticate(r)
 	return func(response []byte) ([]byte, error) {
-		err := a.cfg.Membership.OnEvent(r.Context(), matrix.Event{
-			Room: readings[0].room, Type: matrix.TypeMember, StateKey: new(string(caller.User)),
-			Content: []byte(`{"membership":"leave"}`),
-		})
-		if err != nil {
-			a.cfg.Logger.WarnContext(r.Context(), "a room will be forgotten late", "user", caller.User, "error", err)
+		// A refusal means that the user is back already, or not out yet.
+		if err := a.cfg.Membership.Forget(r.Context(), caller.User, readings[0].room); err != nil && !errors.Is(err, matrix.ErrPermanent) {
+			a.cfg.Logger.WarnContext(r.Context(), "a room was not forgotten at once", "user", caller.User, "error", err)
 		}
 		return response, nil
 	}, err

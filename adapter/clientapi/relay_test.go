@@ -310,6 +310,7 @@ func TestALongPollEndsWhenItsClientHangsUp(t *testing.T) {
 	r := rig.New(t)
 	logged := useLog(r)
 	r.Restart()
+	logged.Reset()
 	ctx, hangUp := context.WithCancel(t.Context())
 	defer hangUp()
 	server := httptest.NewServer(r.Middleware(http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {

@@ -4,10 +4,13 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 
+	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/matrix"
 )
 
 func TestTourShowsAllFiveFeatures(t *testing.T) {
@@ -26,5 +29,14 @@ func TestTourFailsWithoutTheLibrary(t *testing.T) {
 	bare := func(_ context.Context, host *lethetest.Host) (http.Handler, error) { return host, nil }
 	if err := run(io.Discard, bare); err == nil || !strings.Contains(err.Error(), "did not happen") {
 		t.Errorf("got %v, want a step without its effect", err)
+	}
+}
+
+func TestTheSixthGuessIsRefused(t *testing.T) {
+	limit, r := limitGuesses(), httptest.NewRequest(http.MethodPost, "/", nil)
+	for attempt := 1; attempt <= 6; attempt++ {
+		if refused := limit(r, matrix.Caller{}, clientapi.Deactivate) > 0; refused != (attempt == 6) {
+			t.Errorf("attempt %d: refused is %v", attempt, refused)
+		}
 	}
 }

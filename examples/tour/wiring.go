@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"log/slog"
 	"net/http"
 
 	"github.com/lethe/lethe"
@@ -21,7 +22,8 @@ func plugIn(ctx context.Context, host *lethetest.Host) (http.Handler, error) {
 	l, err := lethe.New(lethe.Config{
 		ServerName:   "example.org",
 		Store:        memstore.New(),
-		HTTP:         clientapi.Config{Auth: host},
+		Logger:       slog.Default(),
+		HTTP:         clientapi.Config{Auth: host, RateLimit: limitGuesses()},
 		AccountData:  &accountdata.Config{Store: host},
 		Redaction:    &redaction.Config{Host: host},
 		Membership:   &membership.Config{Host: host, AutoForget: true},

@@ -71,7 +71,7 @@ func _(ctx context.Context, host myHost, router http.Handler, signingKey ed25519
 			Unbinder: unbinder, // optional
 		}
 	}
-	l, err := lethe.New(cfg) // the error names anything that is missing
+	l, err := lethe.New(cfg) // the error names what is missing
 	if err != nil {
 		return err
 	}

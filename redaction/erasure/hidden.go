@@ -145,7 +145,10 @@ func (s *Service) judgeRoom(ctx context.Context, viewer Viewer, erased map[matri
 				continue
 			}
 		}
-		c.Position = stored[c.ID].Position
+		known, ok := stored[c.ID]
+		if c.Position = known.Position; ok && c.Position <= 0 {
+			return fmt.Errorf("the host's Events gave %q no Position", c.ID)
+		}
 		at, covered := firstCovering(erased[c.Sender], c.Position)
 		c.hidden = covered
 		for _, memberships := range members {
