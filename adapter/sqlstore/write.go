@@ -95,7 +95,7 @@ func insert[T any](ctx context.Context, t tx, query string, items []T, values fu
 	}
 	// Many rows to a round trip, in few sizes to spare the driver's cache of
 	// statements.
-	for size := 256; size > 0; size /= 4 {
+	for size := 64; size > 0; size /= 4 {
 		for ; len(items) >= size; items = items[size:] {
 			var args []any
 			for _, item := range items[:size] {

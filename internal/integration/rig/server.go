@@ -40,11 +40,11 @@ type Host interface {
 }
 
 // Config turns every feature on, with short waits, and account data in store.
-func Config(store lethe.Store, host Host) lethe.Config {
+func Config(store Store, host Host) lethe.Config {
 	return lethe.Config{
 		ServerName:   ServerName,
 		Store:        store,
-		AccountData:  &accountdata.Config{},
+		AccountData:  &accountdata.Config{Store: store},
 		Redaction:    &redaction.Config{Host: host, IndexLag: time.Millisecond},
 		Membership:   &membership.Config{Host: host},
 		Erasure:      &erasure.Config{Host: host},
@@ -145,10 +145,12 @@ func Jobs(tb testing.TB, store queue.Store, f queue.Filter) []queue.Job {
 
 // Idle reports whether the store is known to hold no pending job.
 func Idle(ctx context.Context, store queue.Store) bool {
-	for range store.Jobs(ctx, queue.Filter{State: queue.Pending}) {
+	idle := true
+	store.Jobs(ctx, queue.Filter{State: queue.Pending})(func(queue.Job, error) bool {
+		idle = false
 		return false
-	}
-	return true
+	})
+	return idle
 }
 
 // Finish runs l until its store holds no pending job.
@@ -172,4 +174,10 @@ func Await(tb testing.TB, what string, holds func() bool) {
 			tb.Fatalf("gave up waiting for %s", what)
 		}
 	}
+}
+
+// A Store holds account data too.
+type Store interface {
+	lethe.Store
+	accountdata.Store
 }

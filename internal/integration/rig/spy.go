@@ -6,6 +6,7 @@ import (
 	"database/sql/driver"
 	"errors"
 	"strings"
+	"sync/atomic"
 	"testing"
 )
 
@@ -27,7 +28,23 @@ func (d Database) Open(spy Spy) (*sql.DB, error) {
 	if err != nil {
 		return nil, err
 	}
-	return sql.OpenDB(connector{plain.Driver(), d.DSN, spy}), plain.Close()
+	return sql.OpenDB(connector{plain.Driver(), d.DSN, func() Spy { return spy }}), plain.Close()
+}
+
+// Counted is [Database.Pool], and counts its commits: of transactions, and of
+// writes outside one.
+func (d Database) Counted(tb testing.TB, commits *atomic.Int64) *sql.DB {
+	tb.Helper()
+	return keep(tb, sql.OpenDB(connector{d.Pool(tb).Driver(), d.DSN, func() Spy {
+		inside := false
+		return func(_ context.Context, statement string) error {
+			if statement == "COMMIT" || !inside && Writes(statement) {
+				commits.Add(1)
+			}
+			inside = strings.HasPrefix(statement, "BEGIN") || inside && statement != "COMMIT" && statement != "ROLLBACK"
+			return nil
+		}
+	}}))
 }
 
 // Writes reports whether a statement changes rows.
@@ -39,7 +56,7 @@ func Writes(statement string) bool {
 type connector struct {
 	driver driver.Driver
 	dsn    string
-	spy    Spy
+	spy    func() Spy // for a new connection
 }
 
 func (c connector) Driver() driver.Driver { return c.driver }
@@ -49,7 +66,7 @@ func (c connector) Connect(context.Context) (driver.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return watchedConn{inner.(fullConn), c.spy}, nil
+	return watchedConn{inner.(fullConn), c.spy()}, nil
 }
 
 type fullConn interface {
