@@ -29,7 +29,7 @@ func Example() {
 		return must(lethe.New(lethe.Config{
 			ServerName:  "example.org",
 			Store:       store,
-			AccountData: &accountdata.Config{},
+			AccountData: &accountdata.Config{Store: store},
 			HTTP:        clientapi.Config{Auth: lethetest.NewHost("example.org")},
 		})), db
 	}

@@ -35,7 +35,7 @@ type site struct {
 	requests []request
 }
 
-func newSite(t *testing.T, store lethe.Store) site {
+func newSite(t *testing.T, store *sqlstore.Store) site {
 	host := lethetest.NewHost(rig.ServerName)
 	cfg := rig.Config(store, host)
 	cfg.Deactivation.SkipAuth = func(matrix.Caller) bool { return true }
