@@ -84,6 +84,9 @@ func networkError(ctx context.Context, err error) error {
 	if ctx.Err() != nil {
 		return ctx.Err()
 	}
+	if cause, ok := errors.AsType[net.Error](err); ok && cause.Timeout() {
+		return context.DeadlineExceeded // the transport's own timer was a moment ahead
+	}
 	if cause, ok := errors.AsType[*net.DNSError](err); ok {
 		return cause
 	}
