@@ -36,6 +36,7 @@ func FuzzResponses(f *testing.F) {
 			`"state":{"!f":[],"!r":[]},"groups":{"room_id":{"!f":{"results":["$h"]},"!r":{"results":["$s","$h"]}}}}}}`,
 		`{"joined":{"@e:x":{"display_name":"secret"},"@v:x":{}},"notifications":[{"room_id":"!f"},{"room_id":"!r"}],"rooms":[{"room_id":"!f"}]}`,
 		`{"rooms":{"!r":{"heroes":[{"user_id":"@e:x","displayname":"secret"},{"user_id":"@v:x","displayname":"V"}]}},"unsigned":{"unsigned":` + hidden + `}}`,
+		`{"invite_state":{"events":[{"type":"m.room.member","state_key":"@v:x","sender":"@e:x","content":{"membership":"invite","is_direct":true}}]}}`,
 		`{"rooms":{"leave":{"!r":{"state":{"events":[{"type":"m","content":{"body":"secret"}}]}}}}}`,
 		`{"rooms":{"join":{"!r":{"timeline":{"events":[{"sender":"@v:x","type":"m","content":{},"sender":"@e:x"}]}}}}}`, `7`, `{"a":`,
 	} {
@@ -129,7 +130,7 @@ type censor struct {
 	t      *testing.T
 	hits   map[matrix.EventID]bool
 	leaked bool // it took away some of an event's content
-	unsure bool // the result depends on the order of keys
+	unsure bool // the result depends on the order of keys, or has no rule
 }
 
 func newCensor(t *testing.T) *censor { return &censor{t: t, hits: map[matrix.EventID]bool{}} }
@@ -147,7 +148,13 @@ func looksLikeEvent(object jsontest.Object) bool {
 
 func mustHide(value any) bool {
 	e := jsontest.As[jsontest.Object](value)
-	return looksLikeEvent(e) && e["sender"] == erasedUser && (e["type"] != "m.room.create" || e["state_key"] != "")
+	create := e["type"] == "m.room.create" && e["state_key"] == ""
+	invite := e["type"] == "m.room.member" && viewersStrippedState(e)
+	return looksLikeEvent(e) && e["sender"] == erasedUser && !create && !invite
+}
+
+func viewersStrippedState(e jsontest.Object) bool {
+	return e["state_key"] == "@v:x" && jsontest.As[string](e, "event_id") == ""
 }
 
 func (c *censor) value(value any) any {
@@ -217,7 +224,8 @@ func (c *censor) previous(e jsontest.Object) {
 			stated = append(stated, jsontest.As[string](layer, "prev_sender"))
 		}
 	}
-	c.unsure = c.unsure || len(stated) > 1
+	// Stripped state has no prev_content, so no rule says what becomes of it.
+	c.unsure = c.unsure || len(stated) > 1 || viewersStrippedState(e) && (len(stated) > 0 || e["type"] != "m.room.member")
 	sender := jsontest.As[string](e, "sender")
 	if e["type"] == "m.room.member" && jsontest.Is[string](e, "state_key") {
 		sender = jsontest.As[string](e, "state_key")
