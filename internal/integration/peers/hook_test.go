@@ -23,7 +23,7 @@ func everything(tb testing.TB) *lethe.Lethe {
 		ServerName:   "example.org",
 		Store:        memstore.New(),
 		HTTP:         clientapi.Config{Auth: host},
-		AccountData:  &accountdata.Config{},
+		AccountData:  &accountdata.Config{Store: memstore.New()},
 		Redaction:    &redaction.Config{Host: host},
 		Membership:   &membership.Config{Host: host, AutoForget: true},
 		Erasure:      &erasure.Config{Host: host},
@@ -52,6 +52,7 @@ func parse(tb testing.TB, raw []byte) matrix.Event {
 	if err != nil {
 		tb.Fatal(err)
 	}
+	e.ID = "$stored" // a host keeps it beside the bytes
 	return e
 }
 
