@@ -92,10 +92,15 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 	seen := map[string]int{}
 	for _, s := range []schedule{
 		{Descendants: 1, Actions: []action{
-			{Verb: redact}, {Verb: retry}, {Verb: work, Kind: 5}, {Verb: post}, {Verb: deliver}, {Verb: wait, Kind: 1}, {Verb: work, Kind: 3},
+			{Verb: redact}, {Verb: retry}, {Verb: work, Kind: 5},
+		}},
+		{Actions: []action{ // a child that only the second scan finds, and one that only the hook does
+			{Verb: post, Pick: 2}, {Verb: deliver}, {Verb: redact, Pick: 2}, {Verb: work, Kind: 1},
+			{Verb: wait, Kind: 1}, {Verb: work, Kind: 1}, {Verb: wait, Kind: 1}, {Verb: work}, {Verb: post, Pick: 2}, {Verb: deliver},
 		}},
 		{Actions: []action{
-			{Verb: write, User: 1}, {Verb: deactivate, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: move, User: 1, Kind: 1}, {Verb: deliver},
+			{Verb: write, User: 1}, {Verb: deactivate, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: wait}, {Verb: work},
+			{Verb: move, User: 1, Kind: 1}, {Verb: deliver}, {Verb: work}, {Verb: move, User: 1, Kind: 1}, {Verb: deliver}, // two invites
 		}},
 		{AutoForget: true, Actions: []action{
 			{Verb: poll}, {Verb: write, Pick: 1}, {Verb: leave}, {Verb: deliver}, {Verb: forget}, {Verb: poll},

@@ -116,8 +116,12 @@ func (r *request) answered() moment {
 
 func (w *world) redact(a action, u *user) {
 	target := w.message(a.Pick)
-	if a.User >= len(w.users) && target.Sender != stranger {
-		u = w.user(target.Sender) // or most requests would be refused
+	// Most requests come from someone who is likely to be allowed.
+	switch {
+	case a.User == 3 && target.Sender != stranger:
+		u = w.user(target.Sender)
+	case a.User > 3:
+		u = w.users[0]
 	}
 	types := choose([][]string{{"*"}, {"m.thread"}, {"m.replace", "m.annotation"}, {"m.reference", "*"}, {}}, a.Kind)
 	w.requests = append(w.requests, &request{user: u, target: target, types: types, txn: len(w.requests)})

@@ -1,6 +1,7 @@
 package model
 
 import (
+	"cmp"
 	"fmt"
 	"math/bits"
 	"strings"
@@ -75,6 +76,12 @@ var themes = [][]verb{
 	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
 }
 
+// aftermath ends each schedule, so that the last of the work meets faults too.
+var aftermath = []verb{work, work, work, work, deliver, deliver, wait, resume}
+
+// usualCalls aims faults at calls that take place.
+var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4}
+
 var coin = rapid.Bool()
 
 // upTo draws from 0 to n-1 by tossing coins. Rapid's own numbers are mostly 0 and
@@ -91,10 +98,9 @@ func upTo(t *rapid.T, n int) (v int) {
 func drawAction(t *rapid.T, verbs []verb) (a action) {
 	a.Verb = verbs[upTo(t, len(verbs))]
 	a.User, a.Pick, a.Kind, a.Process = upTo(t, 6), upTo(t, 32), upTo(t, 30), upTo(t, processes)
-	if n := upTo(t, 16) - 16 + len(faults); n >= 0 {
-		if a.Fault, a.At = faults[n], upTo(t, 16); a.Verb != work {
-			a.At %= 9 // a request makes fewer calls
-		}
+	// Workers meet more faults, since they often find nothing to do.
+	if n := upTo(t, 16); n < len(faults) || a.Verb == work && n < 2*len(faults) {
+		a.Fault, a.At = choose(faults, n), upTo(t, 16)%cmp.Or(usualCalls[a.Verb], 3)
 	}
 	return a
 }
@@ -102,7 +108,10 @@ func drawAction(t *rapid.T, verbs []verb) (a action) {
 var schedules = rapid.Custom(func(t *rapid.T) schedule {
 	s := schedule{Descendants: upTo(t, 3), AutoForget: upTo(t, 2) == 1, OwnLog: upTo(t, 4) == 3}
 	theme := themes[upTo(t, 64)%len(themes)]
-	s.Actions = rapid.SliceOfN(rapid.Custom(func(t *rapid.T) action { return drawAction(t, theme) }), 30, 60).Draw(t, "actions")
+	from := func(verbs []verb) *rapid.Generator[action] {
+		return rapid.Custom(func(t *rapid.T) action { return drawAction(t, verbs) })
+	}
+	s.Actions = append(rapid.SliceOfN(from(theme), 25, 60).Draw(t, "actions"), rapid.SliceOfN(from(aftermath), 12, 30).Draw(t, "aftermath")...)
 	return s
 })
 
