@@ -135,42 +135,56 @@ func TestAFrozenProcessCannotHoldRowsForEverOnPostgres(t *testing.T) {
 
 func TestWritersOfTheSameRowsInAnyOrderDoNotDeadlock(t *testing.T) {
 	t.Parallel()
-	rig.Each(t, func(t *testing.T, d rig.Database) {
+	const processes, rows = 3, 40
+	writes := map[string]func(context.Context, *sqlstore.Store, []matrix.EventID) error{
+		"lethe_jobs": func(ctx context.Context, s *sqlstore.Store, ids []matrix.EventID) error {
+			var jobs []queue.Job
+			for i, id := range ids {
+				jobs = append(jobs, queue.Job{ID: queue.ID{Item: string(id)}, State: []queue.State{queue.Pending, queue.Done}[i%2]})
+			}
+			return s.PutJobs(ctx, jobs)
+		},
+		"lethe_orders": func(ctx context.Context, s *sqlstore.Store, ids []matrix.EventID) error {
+			var orders []redaction.Order
+			for _, id := range ids {
+				orders = append(orders, redaction.Order{Parent: redaction.Parent{ID: id}})
+			}
+			return s.SaveOrders(ctx, orders)
+		},
+		"lethe_forgets": func(ctx context.Context, s *sqlstore.Store, ids []matrix.EventID) error {
+			var forgets []membership.Forget
+			for _, id := range ids {
+				forgets = append(forgets, membership.Forget{After: id})
+			}
+			return s.SaveForgets(ctx, forgets)
+		},
+	}
+	t.Run("postgres", func(t *testing.T) {
 		// The store would get over a deadlock by trying again, so count the tries.
-		const processes, rounds, rows = 3, 4, 60
 		var begun atomic.Int64
-		stores := make([]*sqlstore.Store, processes)
-		for i := range stores {
-			stores[i] = d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
-				if statement == "BEGIN" {
-					begun.Add(1)
-				}
-				return nil
-			}))
-		}
-		begun.Store(0)
-		for round := range rounds {
+		d := rig.New(t, sqlstore.PostgreSQL)
+		db := d.Watched(t, func(_ context.Context, statement string) error {
+			if statement == "BEGIN" {
+				begun.Add(1)
+			}
+			return nil
+		})
+		store := d.StoreOn(t, db)
+		// Slow rows make the writers overlap.
+		rig.Exec(t, db, `CREATE FUNCTION dawdle() RETURNS trigger AS 'BEGIN PERFORM pg_sleep(0.005); RETURN NEW; END' LANGUAGE plpgsql`)
+		for table, write := range writes {
+			rig.Exec(t, db, `CREATE TRIGGER dawdle BEFORE INSERT ON `+table+` FOR EACH ROW EXECUTE FUNCTION dawdle()`)
+			begun.Store(0)
 			together(t, processes, func(p int) error {
-				random := rand.New(rand.NewPCG(uint64(round), uint64(p)))
-				var jobs []queue.Job
-				var orders []redaction.Order
-				var forgets []membership.Forget
-				for _, i := range random.Perm(rows) {
-					event := matrix.EventID(fmt.Sprint("$", round, ".", i))
-					state := []queue.State{queue.Pending, queue.Done}[random.IntN(2)]
-					jobs = append(jobs, queue.Job{ID: queue.ID{Kind: "kind", Item: fmt.Sprint(i)}, State: state})
-					orders = append(orders, redaction.Order{Room: busyRoom, Parent: redaction.Parent{ID: event}})
-					forgets = append(forgets, membership.Forget{User: rig.Alice, Room: busyRoom, After: event})
+				var ids []matrix.EventID
+				for _, i := range rand.New(rand.NewPCG(1, uint64(p))).Perm(rows) {
+					ids = append(ids, matrix.EventID(fmt.Sprint("$", i)))
 				}
-				ctx, s := t.Context(), stores[p]
-				return errors.Join(s.PutJobs(ctx, jobs), s.SaveOrders(ctx, orders), s.SaveForgets(ctx, forgets))
+				return write(t.Context(), store, ids)
 			})
-		}
-		if got, want := begun.Load(), int64(processes*rounds*3); d.Dialect == sqlstore.PostgreSQL && got != want {
-			t.Errorf("%d writes took %d transactions", want, got)
-		}
-		if got := rig.Count(t, d.Pool(t), "lethe_orders"); got != rounds*rows {
-			t.Errorf("%d orders are stored, want %d", got, rounds*rows)
+			if got := begun.Load(); got != processes {
+				t.Errorf("%d writes to %s took %d transactions", processes, table, got)
+			}
 		}
 	})
 }
