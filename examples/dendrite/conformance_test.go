@@ -42,6 +42,45 @@ func testConformance(t *testing.T, db database) {
 		t.Run(name, func(t *testing.T) { suite(t, fixture(t, here.server, host, remote.in(t))) })
 	}
 
+	positions := func(t *testing.T, room id.RoomID, q matrix.HistoryQuery) map[id.EventID]int64 {
+		all := map[id.EventID]int64{}
+		for e, err := range host.History(t.Context(), matrix.RoomID(room), q) {
+			check(t, err)
+			all[id.EventID(e.ID)] = e.Position
+		}
+		return all
+	}
+	awaitNoPosition := func(t *testing.T, room id.RoomID, q matrix.HistoryQuery, never, current id.EventID) {
+		eventually(t, func() error {
+			all := positions(t, room, q)
+			position, stored := all[never]
+			return holds(stored && position == 0 && all[current] > 0, "want a position for %s and none for %s: %v", current, never, all)
+		})
+	}
+
+	t.Run("backfilled state has no position in a history", func(t *testing.T) {
+		alice, remote := here.register(t, "alice"), remote.in(t)
+		room := remote.createRoom("10")
+		old := remote.setState(room, matrix.TypeHistoryVisibility, "", `{"history_visibility":"world_readable"}`)
+		current := remote.setState(room, matrix.TypeHistoryVisibility, "", `{"history_visibility":"shared"}`)
+		alice.join(room)
+		alice.timeline(room)
+		awaitNoPosition(t, room, matrix.HistoryQuery{Type: matrix.TypeHistoryVisibility}, old, current)
+	})
+
+	t.Run("a soft-failed join has no position in a history", func(t *testing.T) {
+		alice, remote := here.register(t, "alice"), remote.in(t)
+		room, key := alice.share("10", remote), remote.UserID.String()
+		var join id.EventID
+		release := here.hold(t, "held up", func() {
+			remote.say(room, "held up") // so that the join is deeper than the ban
+			join = remote.setState(room, matrix.TypeMember, key, `{"membership":"join","displayname":"still here"}`)
+		})
+		ban := alice.setState(room, matrix.TypeMember, key, `{"membership":"ban"}`)
+		release()
+		awaitNoPosition(t, room, matrix.HistoryQuery{Type: matrix.TypeMember, Key: key}, join, ban)
+	})
+
 	// What no client can see any more.
 	t.Run("an erasure runs to its end and leaves no account data", func(t *testing.T) {
 		alice, remote := here.register(t, "alice"), remote.in(t)

@@ -19,10 +19,21 @@ import (
 // rejected, nor what state it replaced, so these read its tables. An event's
 // numeric ID is its position.
 const (
-	selectEvents = `SELECT e.event_nid, e.event_id, j.event_json
-		FROM roomserver_events e JOIN roomserver_event_json j ON j.event_nid = e.event_nid
-		WHERE NOT e.is_rejected AND `
-	inRoom = `room_nid = (SELECT room_nid FROM roomserver_rooms WHERE room_id = $1)`
+	selectEvents = `SELECT e.event_nid` + fromEvents
+	fromEvents   = `, e.event_id, j.event_json FROM roomserver_events e JOIN roomserver_event_json j USING (event_nid) WHERE NOT e.is_rejected AND `
+	inRoom       = `room_nid = (SELECT room_nid FROM roomserver_rooms WHERE room_id = $1)`
+
+	// In a history, what never was current state has no position. Dendrite does
+	// not record that, but it shows: a backfilled event lies below an earlier one
+	// with its key, and a soft-failed join came with state of its own after this
+	// server entered the room (5 is m.room.member), yet was not announced.
+	selectHistory = `SELECT CASE WHEN NOT e.sent_to_output AND (
+		EXISTS (SELECT 1 FROM roomserver_events p WHERE p.room_nid = e.room_nid AND p.event_nid < e.event_nid
+			AND p.event_type_nid = e.event_type_nid AND p.event_state_key_nid = e.event_state_key_nid AND p.depth > e.depth AND NOT p.is_rejected)
+		OR e.state_snapshot_nid <> 0 AND j.event_json LIKE '%"membership":"join"%'
+			AND EXISTS (SELECT 1 FROM roomserver_events p WHERE p.room_nid = e.room_nid AND p.event_nid < e.event_nid AND p.event_type_nid = 5 AND p.sent_to_output)
+		) AND NOT EXISTS (SELECT 1 FROM roomserver_membership WHERE room_nid = e.room_nid AND target_nid = e.event_state_key_nid AND event_nid = e.event_nid)
+		THEN 0 ELSE e.event_nid END` + fromEvents
 
 	// An invite to a room that this server is not in is stored only here. It
 	// has no position.
@@ -90,7 +101,7 @@ func (h *Host) History(ctx context.Context, room matrix.RoomID, q matrix.History
 	if q.Server != "" {
 		match, key = keyEndsIn, "%:"+string(q.Server)
 	}
-	events, err := h.events(ctx, selectEvents+inRoom+` AND e.event_state_key_nid`+match+
+	events, err := h.events(ctx, selectHistory+inRoom+` AND e.event_state_key_nid`+match+
 		` AND e.event_type_nid = (SELECT event_type_nid FROM roomserver_event_types WHERE event_type = $3)
 		UNION ALL `+selectInvites+`target_nid`+match+
 		` AND NOT EXISTS (SELECT 1 FROM roomserver_events WHERE event_id = i.invite_event_id)`, room, key, q.Type)
