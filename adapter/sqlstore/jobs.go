@@ -187,8 +187,13 @@ func jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args [
 	where := []string{"TRUE"}
 	wanted := keyValues(queue.ID{User: f.User, Room: f.Room, Kind: f.Kind}, f.State)
 	for _, name := range index {
-		if wanted[name] != "" {
-			where = append(where, name+" = "+param(wanted[name]))
+		switch value := wanted[name]; {
+		case name == "state" && f.State == queue.Pending:
+			// As a parameter, which decides whether the partial index applies,
+			// it would make SQLite compile the statement anew on every run.
+			where = append(where, "state = 'pending'")
+		case value != "":
+			where = append(where, name+" = "+param(value))
 		}
 	}
 	// The rest of the index, past the columns that f pins, orders the pages.

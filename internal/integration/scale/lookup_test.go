@@ -66,6 +66,7 @@ func hookTrial(b *testing.B, store rig.Store, orders int) trial {
 		for n := range events {
 			i, unordered := random.IntN(orders), min(n%10, 1)
 			events[n] = rig.Reply(roomID(i/perRoom), eventID(2*i+unordered))
+			events[n].ID = "$reply"
 		}
 		found = 0
 		start := time.Now()

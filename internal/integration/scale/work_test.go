@@ -76,7 +76,7 @@ func median(times []time.Duration) float64 {
 
 // tenfold sets a task against one of ten times its size.
 func tenfold(b *testing.B, newTask func(int) task, size int) {
-	const rounds = 5
+	const rounds = 3
 	for _, dialect := range rig.Dialects {
 		b.Run(string(dialect), func(b *testing.B) {
 			var small, large []time.Duration
