@@ -15,7 +15,11 @@ import (
 // A recorder stands in for the test of a host, and keeps what a suite reports.
 type recorder struct {
 	testing.TB
-	failures []string
+	failures, logs []string
+}
+
+func (r *recorder) Logf(format string, args ...any) {
+	r.logs = append(r.logs, fmt.Sprintf(format, args...))
 }
 
 func (r *recorder) Errorf(format string, args ...any) {

@@ -18,6 +18,9 @@
 //	redaction.Host breaks its contract: Children yields every child, however many
 //	still after 5s: Children misses 190 of 210; the first is of type …
 //
+// With -v it also lists the rules that hold, and those that it skipped for want
+// of an optional function of the [Fixture].
+//
 // Suites make their own users, rooms and keys, so they can share one server or
 // store, though not with real data: they remove nothing that they made. They
 // cannot see whether a write survives a crash, nor have an event soft-fail or be

@@ -49,6 +49,7 @@ func (h onePage) Children(ctx context.Context, room matrix.RoomID, parent matrix
 type printer struct{ testing.TB }
 
 func (printer) Helper()                  {}
+func (printer) Logf(string, ...any)      {}
 func (printer) Context() context.Context { return context.Background() }
 func (printer) Errorf(format string, args ...any) {
 	rule, _, _ := strings.Cut(fmt.Sprintf(format, args...), "\n")

@@ -2,6 +2,7 @@ package lethetest
 
 import (
 	"fmt"
+	"reflect"
 	"testing"
 	"time"
 
@@ -65,25 +66,25 @@ type User struct {
 	Token    string // the device's access token
 }
 
+// has reports whether the function of that name is set.
+func (f Fixture) has(name string) bool { return !reflect.ValueOf(f).FieldByName(name).IsNil() }
+
 // require stops the test unless the named functions are set.
 func (f Fixture) require(t testing.TB, names ...string) {
 	t.Helper()
-	set := map[string]bool{
-		"NewUser": f.NewUser != nil, "Login": f.Login != nil, "NewRoom": f.NewRoom != nil, "Send": f.Send != nil, "Sync": f.Sync != nil,
-	}
 	for _, name := range names {
-		if !set[name] {
+		if !f.has(name) {
 			t.Fatalf("lethetest: this suite needs Fixture.%s", name)
 		}
 	}
 }
 
-// ifSet returns rules only if the fixture has what they need.
-func ifSet(set bool, rules ...rule) []rule {
-	if !set {
-		return nil
+// given returns a rule that is skipped unless an optional function is set.
+func (f Fixture) given(name string, r rule) []rule {
+	if !f.has(name) {
+		r = rule{text: r.text + " (needs Fixture." + name + ")"}
 	}
-	return rules
+	return []rule{r}
 }
 
 func (f Fixture) eventually(check func()) { eventually(need.Positive(f.Lag, 5*time.Second), check) }

@@ -22,7 +22,7 @@ import (
 // A rule is one sentence of a contract, and the check of it.
 type rule struct {
 	text  string
-	check func(ctx context.Context)
+	check func(ctx context.Context) // nil if the rule is skipped
 }
 
 // A breach is the panic that ends the check of one rule.
@@ -37,9 +37,15 @@ const ruleTimeout = 3 * time.Minute
 func run(t testing.TB, contract string, rules ...[]rule) {
 	t.Helper()
 	for _, r := range slices.Concat(rules...) {
+		if r.check == nil {
+			t.Logf("%s skipped: %s", contract, r.text)
+			continue
+		}
 		ctx, cancel := context.WithTimeout(t.Context(), ruleTimeout)
 		if b := attempt(func() { r.check(ctx) }); b != "" {
 			t.Errorf("%s breaks its contract: %s\n%s", contract, r.text, b)
+		} else {
+			t.Logf("%s ok: %s", contract, r.text)
 		}
 		cancel()
 	}

@@ -103,7 +103,7 @@ func TestPasswords(t testing.TB, passwords deactivation.Passwords, accounts deac
 			succeed(accounts.Lock(ctx, user.ID))
 			proves(ctx, identifier{User: string(user.ID)}, user.Password, "")
 		}},
-	}, ifSet(f.Bind != nil, rule{"a 3PID needs the password of its own account", func(ctx context.Context) {
+	}, f.given("Bind", rule{"a 3PID needs the password of its own account", func(ctx context.Context) {
 		user, b := f.NewUser(), someBinding()
 		f.Bind(user.ID, b)
 		id := identifier{Medium: b.Medium, Address: b.Address}

@@ -86,7 +86,7 @@ func roomListRules(h deactivation.Host, f Fixture) []rule {
 		{"a user without rooms is no error for Rooms", func(ctx context.Context) {
 			equal("Rooms", collect(h.Rooms(ctx, f.NewUser().ID)), nil)
 		}},
-	}, ifSet(f.RemoteInvite != nil, rule{"Rooms yields an invite to a room on another server", func(ctx context.Context) {
+	}, f.given("RemoteInvite", rule{"Rooms yields an invite to a room on another server", func(ctx context.Context) {
 		user := f.NewUser().ID
 		lists(ctx, user, deactivation.Room{ID: f.RemoteInvite(user), Membership: matrix.Invite})
 	}})...)
@@ -114,7 +114,7 @@ func leaveRules(h deactivation.Host, f Fixture) []rule {
 			refusesOnly(ctx, h, "the leave of a banned user", leaveOf(user, s.room), leaveOf(user, f.NewRoom(user)))
 			equal("the membership", memberOf(ctx, h, s.room, user).Membership(), matrix.Ban)
 		}},
-	}, ifSet(f.RemoteInvite != nil, rule{"Send rejects an invite to a room on another server", func(ctx context.Context) {
+	}, f.given("RemoteInvite", rule{"Send rejects an invite to a room on another server", func(ctx context.Context) {
 		user := f.NewUser().ID
 		room := f.RemoteInvite(user)
 		sendAll(ctx, h, leaveOf(user, room))
@@ -191,7 +191,7 @@ func accountDataRules(a deactivation.Accounts, f Fixture) []rule {
 		sameSet("Bindings "+when, got, want, printed)
 	}
 	return slices.Concat(
-		ifSet(f.Bind != nil, rule{"Bindings has each of the user's 3PIDs until EraseData, which takes no other's", func(ctx context.Context) {
+		f.given("Bind", rule{"Bindings has each of the user's 3PIDs until EraseData, which takes no other's", func(ctx context.Context) {
 			user, other := f.NewUser().ID, f.NewUser().ID
 			first, second, others := someBinding(), someBinding(), someBinding()
 			f.Bind(user, first)
@@ -203,7 +203,7 @@ func accountDataRules(a deactivation.Accounts, f Fixture) []rule {
 			holds(ctx, "after EraseData", user)
 			holds(ctx, "of another user", other, others)
 		}}),
-		ifSet(f.DisplayName != nil, rule{"EraseData removes the user's profile, and no other", func(ctx context.Context) {
+		f.given("DisplayName", rule{"EraseData removes the user's profile, and no other", func(ctx context.Context) {
 			user, other := f.NewUser().ID, f.NewUser().ID
 			succeed(a.Lock(ctx, user))
 			succeed(a.EraseData(ctx, user))

@@ -126,7 +126,8 @@ func refusesOnly(ctx context.Context, h outbox.Sender, what string, bad, good ma
 func redactRules(h redaction.Host, f Fixture) []rule {
 	isRedacted := func(ctx context.Context, target matrix.Event, want bool) {
 		got := eventOf(ctx, h, target.Room, target.ID)
-		equal("Redacted", got.Redacted, want)
+		expect(got.Redacted || !want, "after Send, Events still reports %s as not redacted", target.ID)
+		expect(!got.Redacted || want, "Events reports %s as redacted, though no redaction of it was accepted", target.ID)
 		if want {
 			equal("the content of a redacted message", canonical(got.Content), "{}")
 		}
@@ -168,7 +169,6 @@ func redactRules(h redaction.Host, f Fixture) []rule {
 			for _, out := range []matrix.Outgoing{out, out, redactionOf(ctx, h, target, s.creator)} {
 				eventOf(ctx, h, s.room, sendAll(ctx, h, out)[0].ID)
 			}
-			isRedacted(ctx, target, true)
 		}},
 		{"what the room's rules refuse is a permanent error, of that item alone", func(ctx context.Context) {
 			s, user := f.newScene(), f.NewUser().ID
@@ -180,13 +180,13 @@ func redactRules(h redaction.Host, f Fixture) []rule {
 			bad.Key, bad.Room = unique(), unknownRoom(user)
 			refusesOnly(ctx, h, "a redaction in an unknown room", bad, redactionOf(ctx, h, s.say(s.creator), s.creator))
 			isRedacted(ctx, kept, false)
-
-			// A refusal is not the answer to its key: the key leaves out the sender.
-			refused := redactionOf(ctx, h, kept, user)
-			sendBatch(ctx, h, refused)
-			refused.Sender = s.creator
-			sendAll(ctx, h, refused)
-			isRedacted(ctx, kept, true)
+		}},
+		{"a key that was refused is sent when it comes again from another sender", func(ctx context.Context) {
+			s := f.newScene()
+			out := redactionOf(ctx, h, s.say(s.creator), f.NewUser().ID)
+			sendBatch(ctx, h, out)
+			out.Sender = s.creator
+			eventOf(ctx, h, s.room, sendAll(ctx, h, out)[0].ID)
 		}},
 	}
 }

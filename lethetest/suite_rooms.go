@@ -141,7 +141,7 @@ func stateRules(h stateHost, f Fixture) []rule {
 			user := f.NewUser().ID
 			equal("State", stateOf(ctx, h, unknownRoom(user), matrix.MemberKey(user)), matrix.State{})
 		}},
-	}, ifSet(f.RemoteInvite != nil, rule{"State shows an invite to a room on another server", func(ctx context.Context) {
+	}, f.given("RemoteInvite", rule{"State shows an invite to a room on another server", func(ctx context.Context) {
 		user := f.NewUser().ID
 		invite := memberOf(ctx, h, f.RemoteInvite(user), user)
 		equal("the membership", invite.Membership(), matrix.Invite)
@@ -234,7 +234,7 @@ func historyRules(h membership.Host, f Fixture) []rule {
 			user := f.NewUser().ID
 			sameEvents("History", historyOf(ctx, h, unknownRoom(user), memberQuery(user)))
 		}},
-	}, ifSet(f.RemoteInvite != nil, rule{"History has an invite to a room on another server", func(ctx context.Context) {
+	}, f.given("RemoteInvite", rule{"History has an invite to a room on another server", func(ctx context.Context) {
 		user := f.NewUser().ID
 		room := f.RemoteInvite(user)
 		sameEvents("History", historyOf(ctx, h, room, memberQuery(user)), memberOf(ctx, h, room, user))

@@ -43,12 +43,23 @@ func TestSuiteNamesWhatTheFixtureLacks(t *testing.T) {
 	}
 }
 
-func TestSuitesDoWithoutOptionalFunctions(t *testing.T) {
-	host := lethetest.NewHost("example.org")
+func TestSuiteLogsWhatItCheckedAndWhatItSkipped(t *testing.T) {
+	host, r := lethetest.NewHost("example.org"), &recorder{TB: t}
 	f := fixtureOf(host, "12")
 	f.Bind, f.DisplayName, f.RemoteInvite = nil, nil, nil
-	lethetest.TestMembershipHost(t, host, f)
-	lethetest.TestDeactivationHost(t, host, f)
-	lethetest.TestAccounts(t, host, host, f)
-	lethetest.TestPasswords(t, host, host, f)
+	lethetest.TestMembershipHost(r, host, f)
+	lethetest.TestDeactivationHost(r, host, f)
+	lethetest.TestAccounts(r, host, host, f)
+	lethetest.TestPasswords(r, host, host, f)
+	if len(r.failures) > 0 {
+		t.Errorf("without the optional functions: %q", r.failures)
+	}
+	for _, want := range []string{
+		"deactivation.Accounts ok: Lock leaves no room",
+		"membership.Host skipped: State shows an invite to a room on another server (needs Fixture.RemoteInvite)",
+	} {
+		if !slices.Contains(r.logs, want) {
+			t.Errorf("%q was not logged", want)
+		}
+	}
 }
