@@ -7,6 +7,8 @@ import (
 	"testing"
 
 	"maunium.net/go/mautrix"
+
+	"github.com/lethe/lethe/matrix"
 )
 
 func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
@@ -67,6 +69,17 @@ func TestDefaults(t *testing.T) {
 	})
 	t.Run("federation is off", func(t *testing.T) {
 		s.anonymous(t).get("/_matrix/federation/v1/version").refused(404, "M_UNRECOGNIZED")
+	})
+	t.Run("every room version on offer is one that the library knows", func(t *testing.T) {
+		alice := alice.in(t)
+		offered := must(alice.Capabilities(alice.ctx))(t).RoomVersions.Available
+		for version := range offered {
+			must(matrix.LookupRoomVersion(version))(t)
+		}
+		if len(offered) != 11 {
+			t.Errorf("offered %v, want 1 to 11", offered)
+		}
+		alice.do("POST", path("v3", "createRoom"), `{"room_version":"org.matrix.msc4014"}`).refused(400, "M_UNSUPPORTED_ROOM_VERSION")
 	})
 	t.Run("the data outlives a restart", func(t *testing.T) {
 		alice := alice.in(t)

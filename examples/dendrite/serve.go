@@ -30,7 +30,7 @@ type running struct {
 // serve runs the homeserver until ctx ends, calling ready once it is up.
 func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 	library := adapters.Options{AutoForget: s.autoForget}
-	if !s.NoRateLimit {
+	if !s.NoRateLimit || s.demo { // the demo outruns only Dendrite's limits
 		library.RateLimit = rateLimit()
 	}
 	if library.IdentityRoots, err = loadRoots(s.identityCA); err != nil {

@@ -49,7 +49,7 @@ func (h *Host) State(ctx context.Context, room matrix.RoomID, keys []matrix.Stat
 		return matrix.State{}, err
 	}
 	var state matrix.State
-	// An experimental version stays zero, which the rules that need one refuse.
+	// The version of an unknown room stays zero.
 	state.Version, _ = matrix.LookupRoomVersion(string(latest.RoomVersion))
 	for _, pdu := range latest.StateEvents {
 		// Once the last local user has left, the state says nothing true of invites.

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"maps"
 	"net/url"
 	"os"
 	"path/filepath"
@@ -33,6 +34,15 @@ type Options struct {
 	IdentityServers  []string // host or host:port
 	SkipTLSVerify    bool     // on the connections that Dendrite makes
 	PasswordCost     int      // of bcrypt; 0 is Dendrite's default
+}
+
+// Only the specification's room versions are offered. In one of Dendrite's
+// experimental ones senders are not user IDs, so nothing could tell whose an
+// event is. Dendrite has no setting for this, but its table of versions is open.
+func init() {
+	maps.DeleteFunc(gomatrixserverlib.RoomVersions(), func(version gomatrixserverlib.RoomVersion, _ gomatrixserverlib.IRoomVersion) bool {
+		return strings.HasPrefix(string(version), "org.")
+	})
 }
 
 // CheckHost reports whether name will do as a server name or an identity server.
