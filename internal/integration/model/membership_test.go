@@ -93,7 +93,7 @@ func (w *world) judgeForgets(u *user, f fate) {
 		is := slices.Contains(forgotten, room)
 		w.require(is || !must, "%s has not forgotten %s", u.id, room)
 		w.require(!is || must || may, "%s has forgotten %s, without grounds", u.id, room)
-		if u.locked == never && len(past) > 0 {
+		if u.initial != nil && len(past) > 0 {
 			_, listed := u.initial[room]
 			w.require(w.OwnLog || listed != is, "%s's initial sync lists %s: %t, and forgotten is %t", u.id, room, listed, is)
 		}
@@ -169,7 +169,8 @@ func (w *world) judgeDeactivation(u *user) fate {
 		w.require(!f.closed || len(past) == 0 || !past[len(past)-1].enters(), "%s is deactivated and still in %s", u.id, room)
 	}
 	// Only a redaction can be refused for good: its sender may leave meanwhile.
-	for job := range w.store.Jobs(context.Background(), queue.Filter{User: u.id}) {
+	for job, err := range w.store.Jobs(context.Background(), queue.Filter{User: u.id}) {
+		w.require(err == nil, "Jobs: %v", err)
 		w.require(strings.Contains(job.Reason, "redacting") && strings.Contains(job.Reason, "M_FORBIDDEN"), "a job is left: %+v: %s", job.ID, job.Reason)
 	}
 	return f
