@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"math/rand/v2"
+	"runtime"
 	"testing"
 	"time"
 
@@ -21,6 +22,7 @@ type trial func() (time.Duration, int)
 // compare runs two trials in turn, many times, so that a busy spell on the
 // machine falls on both.
 func compare(b *testing.B, small, large trial) {
+	runtime.GC() // of what filling the stores left behind
 	var times [2][]time.Duration
 	for range 41 {
 		for i, t := range []trial{small, large} {
