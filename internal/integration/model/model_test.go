@@ -105,6 +105,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		{AutoForget: true, Actions: []action{
 			{Verb: poll}, {Verb: write, Pick: 1}, {Verb: leave}, {Verb: deliver}, {Verb: forget}, {Verb: poll},
 		}},
+		{Actions: []action{ // coming back undoes a forget for good
+			{Verb: leave}, {Verb: forget}, {Verb: move}, {Verb: move},
+		}},
 		{OwnLog: true, Actions: []action{
 			{Verb: write}, {Verb: poll}, {Verb: write, Kind: 3}, {Verb: prune}, {Verb: poll},
 		}},
