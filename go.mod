@@ -2,10 +2,12 @@ module github.com/lethe/lethe
 
 go 1.26.0
 
-require github.com/tidwall/gjson v1.21.0
+require (
+	github.com/google/go-cmp v0.7.0
+	github.com/tidwall/gjson v1.21.0
+)
 
 require (
-	github.com/google/go-cmp v0.7.0 // indirect
 	github.com/tidwall/match v1.1.1 // indirect
 	github.com/tidwall/pretty v1.3.0 // indirect
 	golang.org/x/exp v0.0.0-20261121134650-e1094eeca1b5 // indirect
