@@ -116,8 +116,11 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	const metrics = false
 	federation := base.CreateFederationClient(cfg, nil)
 	rooms := roomserver.NewInternalAPI(s.process, cfg, connections, streams, caches, metrics)
+	late := &lateFederation{ready: make(chan struct{})}
+	rooms.SetFederationAPI(late, &late.keys)
 	sender := federationapi.NewInternalAPI(s.process, cfg, connections, streams, federation, rooms, caches, nil, false)
-	rooms.SetFederationAPI(sender, sender.KeyRing())
+	late.RoomserverFederationAPI, late.keys = sender, *sender.KeyRing()
+	close(late.ready)
 	users := userapi.NewInternalAPI(s.process, cfg, connections, streams, rooms, federation, metrics, sender.IsBlacklistedOrBackingOff)
 	services := appservice.NewInternalAPI(s.process, cfg, streams, users, rooms)
 	rooms.SetAppserviceAPI(services)
