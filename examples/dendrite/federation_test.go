@@ -70,6 +70,9 @@ func testFederation(t *testing.T, db database) {
 		// Of these two, only the state event comes with a join.
 		parent := bob.setState(room, "org.example.poll", "", `{"question":"tea?"}`)
 		child := bob.relate(room, parent, "m.reference", "yes")
+		for range 30 { // a long backfill, which the child's redaction could overtake
+			bob.say(room, "chatter")
+		}
 		bob.setState(room, "m.room.power_levels", "", `{"users":{"`+bob.UserID.String()+`":100,"`+alice.UserID.String()+`":50}}`)
 		alice.join(room)
 

@@ -216,7 +216,7 @@ func (u user) awaitRedacted(room id.RoomID, events ...id.EventID) {
 	for _, eventID := range slices.Backward(events) {
 		eventually(u.tb, func() error {
 			e := u.event(room, eventID)
-			return holds(e.Get("unsigned.redacted_because").IsObject() && e.Get("content").Raw == "{}", "not redacted: %s", e.Raw)
+			return holds(e.Get("unsigned.redacted_because").IsObject() && e.Get("content").Raw == "{}", "not redacted for %s: %s", u.UserID, e.Raw)
 		})
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/nats-io/nats.go"
@@ -35,9 +36,11 @@ type Host struct {
 	*homeserver.Server
 	Lethe *lethe.Lethe
 
-	identity *identity.Client
-	feed     *nats.Subscription
-	sweeping sync.Mutex
+	identity  *identity.Client
+	feed      *nats.Subscription
+	sweeping  sync.Mutex
+	backfills atomic.Int32 // under way
+	paging    sync.Map     // a channel for each request for /messages, closed at its end
 }
 
 // Options are the operator's choices.
@@ -50,7 +53,7 @@ type Options struct {
 // New turns on all five features. Call it before s.Routes.
 func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error) {
 	h, us := &Host{Server: s}, &s.Config.Global
-	s.UserAPI = userAPI{s.UserAPI, h}
+	s.UserAPI, s.RoomserverAPI = userAPI{s.UserAPI, h}, roomAPI{s.RoomserverAPI, h}
 
 	dialect := sqlstore.PostgreSQL
 	if s.Config.RoomServer.Database.ConnectionString.IsSQLite() {

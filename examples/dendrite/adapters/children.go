@@ -7,6 +7,8 @@ import (
 	"iter"
 	"strings"
 
+	rooms "github.com/matrix-org/dendrite/roomserver/api"
+
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -32,9 +34,13 @@ func (h *Host) sweep(ctx context.Context) error {
 	h.sweeping.Lock()
 	defer h.sweeping.Unlock()
 	for {
+		all := h.backfills.Load() == 0
 		events, err := h.events(ctx, selectEvents+`e.event_nid IN (SELECT event_nid FROM roomserver_events n
-			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_parents) AND NOT is_rejected
-			AND NOT EXISTS (SELECT 1 FROM adapter_parents WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`)
+			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_parents) AND NOT is_rejected AND (sent_to_output OR $1)
+			AND NOT EXISTS (SELECT 1 FROM adapter_parents WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`, all)
+		if all && h.backfills.Load() > 0 {
+			continue // one began meanwhile
+		}
 		if err != nil || len(events) == 0 {
 			return err
 		}
@@ -56,4 +62,26 @@ func (h *Host) sweep(ctx context.Context) error {
 			return err
 		}
 	}
+}
+
+// roomAPI is the roomserver's API as Dendrite's routes see it.
+type roomAPI struct {
+	rooms.RoomserverInternalAPI
+	host *Host
+}
+
+// PerformBackfill keeps the sweep off what it fetches until the request for
+// /messages behind it has ended. That request stores the copies that clients are
+// served, and a redaction that came first would miss them.
+func (r roomAPI) PerformBackfill(ctx context.Context, req *rooms.PerformBackfillRequest, res *rooms.PerformBackfillResponse) error {
+	r.host.backfills.Add(1)
+	err := r.RoomserverInternalAPI.PerformBackfill(ctx, req, res)
+	go func() {
+		// Dendrite does not pass the request's context on, so wait for them all.
+		for done := range r.host.paging.Range {
+			<-done.(chan struct{})
+		}
+		r.host.backfills.Add(-1)
+	}()
+	return err
 }

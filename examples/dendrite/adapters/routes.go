@@ -34,6 +34,12 @@ func (h *Host) Middleware(next http.Handler) http.Handler {
 		if strings.HasSuffix(r.URL.Path, "/account/3pid") {
 			r.Body = io.NopCloser(io.TeeReader(http.MaxBytesReader(w, r.Body, 64<<10), &n.body))
 		}
+		if strings.HasSuffix(r.URL.Path, "/messages") {
+			done := make(chan struct{})
+			h.paging.Store(done, nil)
+			defer close(done)
+			defer h.paging.Delete(done)
+		}
 		next.ServeHTTP(w, r)
 	})
 }
