@@ -64,7 +64,7 @@ func testConformance(t *testing.T, db database) {
 		old := remote.setState(room, matrix.TypeHistoryVisibility, "", `{"history_visibility":"world_readable"}`)
 		current := remote.setState(room, matrix.TypeHistoryVisibility, "", `{"history_visibility":"shared"}`)
 		alice.join(room)
-		alice.timeline(room)
+		alice.backfill(room, old)
 		awaitNoPosition(t, room, matrix.HistoryQuery{Type: matrix.TypeHistoryVisibility}, old, current)
 	})
 

@@ -24,6 +24,15 @@ func (u user) share(version string, others ...user) id.RoomID {
 	return room
 }
 
+// backfill pages through the room until the user's server has fetched the event.
+func (u user) backfill(room id.RoomID, eventID id.EventID) {
+	u.tb.Helper()
+	eventually(u.tb, func() error {
+		u.timeline(room)
+		return holds(u.get(path("v3", "rooms", room, "event", eventID)).status == 200, "%s was not backfilled", eventID)
+	})
+}
+
 func TestFederation(t *testing.T) { onEachDatabase(t, testFederation) }
 
 func testFederation(t *testing.T, db database) {
@@ -80,7 +89,7 @@ func testFederation(t *testing.T, db database) {
 		bob.awaitRedacted(room, parent)
 		bob.wantIntact(room, child)
 
-		alice.timeline(room)
+		alice.backfill(room, child)
 		bob.awaitRedacted(room, child)
 		alice.awaitRedacted(room, child)
 	})
@@ -132,10 +141,7 @@ func testFederation(t *testing.T, db database) {
 		alice.awaitDeactivated(room, erased.UserID)
 
 		bob.join(room)
-		eventually(t, func() error {
-			bob.timeline(room) // backfills
-			return holds(bob.get(path("v3", "rooms", room, "event", secret)).status == 200, "the event was not backfilled")
-		})
+		bob.backfill(room, secret)
 		if e := bob.event(room, secret); e.Get("content").Raw != `{}` {
 			t.Errorf("the other server has %s", e.Raw)
 		}
@@ -155,10 +161,7 @@ func testFederation(t *testing.T, db database) {
 		bob.join(room)
 		alice.awaitMembership(room, bob.UserID, "join")
 		erased.deactivate(`"erase":true`)
-		eventually(t, func() error {
-			bob.timeline(room)
-			return holds(bob.get(path("v3", "rooms", room, "event", message)).status == 200, "the event was not backfilled")
-		})
+		bob.backfill(room, message)
 		bob.wantIntact(room, message)
 	})
 
