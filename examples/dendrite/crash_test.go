@@ -1,6 +1,11 @@
 package main
 
 import (
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
 	"testing"
 
 	"maunium.net/go/mautrix/id"
@@ -31,6 +36,33 @@ func testSIGKILL(t *testing.T, db database) {
 		alice.awaitRedacted(room, append(children, parent)...)
 		alice.settle(room, parent, "m.replace")
 		alice.do("PUT", url, body).is(first.Get("@ugly").Raw)
+	})
+
+	t.Run("streams that forget how far they had counted lose no later event", func(t *testing.T) {
+		alice := owner.in(t)
+		room := alice.createRoom("11")
+		parent := alice.say(room, "parent")
+		child := alice.relateMany(room, parent, 1)[0]
+		alice.event(room, child)
+
+		// A kill does this by itself, now and then.
+		s.kill()
+		data := s.args[slices.Index(s.args, "-data")+1]
+		var emptied []string
+		check(t, filepath.WalkDir(data, func(name string, _ fs.DirEntry, err error) error {
+			if strings.HasSuffix(name, filepath.Join("OutputRoomEvent", "msgs")) {
+				emptied = append(emptied, name)
+			}
+			return err
+		}))
+		if len(emptied) != 1 {
+			t.Fatalf("found the output stream in %q", emptied)
+		}
+		check(t, os.RemoveAll(emptied[0]))
+		s.start()
+
+		alice.redact(room, parent, "*")
+		alice.awaitRedacted(room, parent, child)
 	})
 
 	t.Run("every leave still happens, after the redactions", func(t *testing.T) {

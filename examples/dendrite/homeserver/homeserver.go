@@ -109,7 +109,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 
 	streams := new(jetstream.NATSInstance)
 	js, conn := streams.Prepare(s.process, &cfg.Global.JetStream)
-	if err := redeliver(ctx, js, conn); err != nil {
+	if err := errors.Join(realign(ctx, js), redeliver(ctx, js, conn)); err != nil {
 		return nil, fmt.Errorf("recovering the streams: %w", err)
 	}
 
