@@ -34,7 +34,7 @@ func Filter(response []byte, req Request) ([]byte, error) {
 	for _, r := range o.rooms {
 		switch {
 		case !forgotten[r.id]:
-		case !req.Initial && (r.left || req.Sliding && !r.dataOnly && !r.initial):
+		case !req.Initial && (r.left || req.Sliding && !r.extended && !r.initial):
 			r.keepOnlyMembership(&edits, response, req)
 		default:
 			edits.Remove(r.item)

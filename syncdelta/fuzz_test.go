@@ -25,6 +25,7 @@ func FuzzSync(f *testing.F) {
 		`{"account_data":{"events":[{"type":"","content":{"n":1}},{"content":{"n":2}},{"type":"","content":{"n":3}},{}]}}`,
 		`{"rooms":{"":{"initial":true}},"extensions":{"account_data":{"global":[{"type":"a","content":{}}],"rooms":{"":[{"type":"b","content":{"n":1}}]}}}}`,
 		`{"rooms":{"!f":{"initial":true,"timeline":` + events + `}}}`,
+		`{"extensions":{"receipts":{"rooms":{"!a":{},"!f":{"initial":true}}},"typing":{"rooms":{"!f":1}},"e2ee":{"rooms":{"!f":{}}}}}`,
 		` { "rooms" : [ ] , "account_data" : null } `, `[]`, `{"rooms":`,
 	} {
 		for mode := range 4 {
@@ -90,6 +91,12 @@ func readPlainly(response jsontest.Object, sliding bool) (p plainSync) {
 		for id := range object(extension, "rooms") {
 			s := slot{in: object(extension, "rooms"), key: id, room: id, data: true}
 			p.rooms, p.lists = append(p.rooms, s), append(p.lists, s)
+		}
+		for _, name := range []string{"receipts", "typing"} {
+			rooms := object(response, "extensions", name, "rooms")
+			for id := range rooms {
+				p.rooms = append(p.rooms, slot{in: rooms, key: id, room: id, data: true})
+			}
 		}
 		return p
 	}

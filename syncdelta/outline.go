@@ -22,7 +22,7 @@ type room struct {
 	left     bool // under rooms.leave
 	initial  bool // marked so by sliding sync
 	timeline bool // it has timeline events
-	dataOnly bool // in the account data extension of sliding sync
+	extended bool // in an extension of sliding sync
 }
 
 // A list is one array of account data events.
@@ -45,7 +45,7 @@ func read(response []byte, sliding bool) (outline, error) {
 		case sliding && key == "rooms":
 			r.readRooms(room{}, r.slidingRoom)
 		case sliding && key == "extensions":
-			s.Descend(r.extension, "account_data")
+			r.extensions()
 		case !sliding && key == "account_data":
 			r.section("")
 		case !sliding && key == "rooms":
@@ -99,13 +99,25 @@ func (r *reader) slidingRoom(current *room) {
 	r.s.Descend(func() { current.initial = r.s.Skip().IsTrue() }, "initial")
 }
 
-func (r *reader) extension() {
+// extensions reads those of sliding sync that are keyed by room.
+func (r *reader) extensions() {
+	for m := r.s.Object(); m.Next(&r.s); {
+		switch string(m.Key) {
+		case "account_data":
+			r.accountData()
+		case "receipts", "typing":
+			r.s.Descend(func() { r.readRooms(room{extended: true}, func(*room) {}) }, "rooms")
+		}
+	}
+}
+
+func (r *reader) accountData() {
 	for m := r.s.Object(); m.Next(&r.s); {
 		switch string(m.Key) {
 		case "global":
 			r.list("")
 		case "rooms":
-			r.readRooms(room{dataOnly: true}, func(current *room) { r.list(current.id) })
+			r.readRooms(room{extended: true}, func(current *room) { r.list(current.id) })
 		}
 	}
 }

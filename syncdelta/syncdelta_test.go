@@ -77,6 +77,9 @@ func TestFilter(t *testing.T) {
 		{"a first sliding sync has no forgotten room", slidingInitial,
 			`{"rooms":{"!forgotten":{}},` + extension(`"rooms":{"!forgotten":[SET]}`) + `}`, `{"rooms":{},` + extension(`"rooms":{}`) + `}`},
 		{"nor is one sent for the first time later", sliding, `{"rooms":{"!forgotten":{"initial":true,"name":"n"}}}`, `{"rooms":{}}`},
+		{"nor are its receipts and typing", sliding,
+			`{"extensions":{"receipts":{"rooms":{"!forgotten":{"type":"m.receipt"},"!r":{"type":"m.receipt"}}},"typing":{"rooms":{"!forgotten":{"type":"m.typing"}}}}}`,
+			`{"extensions":{"receipts":{"rooms":{"!r":{"type":"m.receipt"}}},"typing":{"rooms":{}}}}`},
 		{"a later one has its leave", sliding,
 			`{"rooms":{"!forgotten":{"timeline":[MESSAGE,LEAVE],"required_state":[THEIRS]}}}`, `{"rooms":{"!forgotten":{"timeline":[LEAVE],"required_state":[]}}}`},
 	} {
