@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
 )
@@ -29,7 +30,7 @@ func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, b
 	if !ok {
 		return Progress{}, false, err
 	}
-	jobs, err := s.jobs(ctx, user)
+	jobs, err := s.jobs(ctx, queue.Filter{User: user})
 	if err != nil {
 		return Progress{}, false, err
 	}
@@ -50,15 +51,11 @@ func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, b
 	return p, true, nil
 }
 
-func (s *Service) jobs(ctx context.Context, user matrix.UserID) ([]queue.Job, error) {
-	var jobs []queue.Job
-	for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user}) {
-		if err != nil {
-			return nil, fmt.Errorf("deactivation: listing jobs: %w", err)
-		}
-		if slices.Contains(kinds, job.Kind) {
-			jobs = append(jobs, job)
-		}
+// jobs returns those of this package's jobs that f selects.
+func (s *Service) jobs(ctx context.Context, f queue.Filter) ([]queue.Job, error) {
+	jobs, err := seq.Collect(s.cfg.Queue.Jobs(ctx, f))
+	if err != nil {
+		return nil, fmt.Errorf("deactivation: listing jobs: %w", err)
 	}
-	return jobs, nil
+	return slices.DeleteFunc(jobs, func(job queue.Job) bool { return !slices.Contains(kinds, job.Kind) }), nil
 }

@@ -65,10 +65,11 @@ func (s *Service) rooms(ctx context.Context, user matrix.UserID) (map[matrix.Roo
 // dropSettled takes out the rooms that were given up, and those that only a
 // lagging listing still shows.
 func (s *Service) dropSettled(ctx context.Context, user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership) error {
-	for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user, Kind: kindLeave, State: queue.GivenUp}) {
-		if err != nil {
-			return fmt.Errorf("listing jobs: %w", err)
-		}
+	givenUp, err := s.jobs(ctx, queue.Filter{User: user, Kind: kindLeave, State: queue.GivenUp})
+	if err != nil {
+		return err
+	}
+	for _, job := range givenUp {
 		delete(rooms, job.Room)
 	}
 	for _, room := range slices.Sorted(maps.Keys(rooms)) {

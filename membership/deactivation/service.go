@@ -122,7 +122,7 @@ func (s *Service) Cancel(ctx context.Context, user matrix.UserID) error {
 	if err := s.cfg.Store.DeleteDeactivation(ctx, user); err != nil {
 		return fmt.Errorf("deactivation: deleting the record: %w", err)
 	}
-	jobs, err := s.jobs(ctx, user)
+	jobs, err := s.jobs(ctx, queue.Filter{User: user})
 	if err != nil {
 		return err
 	}

@@ -44,12 +44,12 @@ func (s *Service) planUnbinds(ctx context.Context, user matrix.UserID, idServer 
 	if err != nil {
 		return nil, "", fmt.Errorf("deactivation: listing 3PIDs: %w", err)
 	}
-	var jobs []queue.Job
-	for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user, Kind: kindUnbind}) {
-		if err != nil {
-			return nil, "", fmt.Errorf("deactivation: listing jobs: %w", err)
-		}
-		jobs = append(jobs, queue.Job{ID: job.ID, Added: job.Added, Data: job.Data})
+	jobs, err := s.jobs(ctx, queue.Filter{User: user, Kind: kindUnbind})
+	if err != nil {
+		return nil, "", err
+	}
+	for i, job := range jobs {
+		jobs[i] = queue.Job{ID: job.ID, Added: job.Added, Data: job.Data}
 	}
 	result := UnbindSuccess
 	for _, b := range bindings {
