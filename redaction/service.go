@@ -24,6 +24,9 @@ type Host interface {
 	// Events returns those of the events that the host has stored, soft-failed
 	// ones included, in any order. Each has the room that it really is in, and
 	// says whether it is redacted. An unknown ID or room is no error.
+	//
+	// A redacted child is skipped, also when its Send failed. So a host that
+	// redacts in several steps must see the rest through by itself.
 	Events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error)
 
 	// Children yields the ID of every stored event in the room that relates to

@@ -20,6 +20,8 @@ const gateSchema = `
 	END $$;
 	CREATE TRIGGER gate BEFORE UPDATE OF sent_to_output ON roomserver_events FOR EACH ROW EXECUTE FUNCTION gate()`
 
+const atTheGate = `FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'advisory'`
+
 // holdCommit runs cause, and returns once an event whose JSON holds text has
 // been announced. That event is not committed until release is called.
 func holdCommit(t *testing.T, db *sql.DB, text string, cause func()) (release func()) {
@@ -30,8 +32,7 @@ func holdCommit(t *testing.T, db *sql.DB, text string, cause func()) (release fu
 	cause()
 	eventually(t, func() error {
 		var waiting bool
-		check(t, db.QueryRowContext(t.Context(), `SELECT EXISTS (SELECT 1 FROM pg_stat_activity
-			WHERE datname = current_database() AND wait_event = 'advisory')`).Scan(&waiting))
+		check(t, db.QueryRowContext(t.Context(), `SELECT count(*) > 0 `+atTheGate).Scan(&waiting))
 		return holds(waiting, "no event with %s has reached its commit", text)
 	})
 	return func() { check(t, lock.Rollback()) }
@@ -64,18 +65,45 @@ func TestBetweenAnnouncementAndCommit(t *testing.T) {
 		bob.awaitForgotten(held)
 	})
 
-	// By then the roomserver shows the child as redacted, so lethe skips it, and
-	// only the roomserver's own second attempt tells sync.
-	t.Run("a kill loses no redaction", func(t *testing.T) {
+	// By then the roomserver shows the child as redacted, so lethe skips it, yet
+	// sync has not been told.
+	for fault, inflict := range map[string]func(t *testing.T, release func()){
+		"a kill": func(_ *testing.T, release func()) {
+			s.kill()
+			release()
+			s.start()
+		},
+		"a broken database connection": func(t *testing.T, release func()) {
+			must(db.ExecContext(t.Context(), `SELECT pg_terminate_backend(pid, 60000) `+atTheGate))(t)
+			release()
+		},
+	} {
+		t.Run(fault+" loses no redaction", func(t *testing.T) {
+			alice := owner.in(t)
+			room := alice.createRoom("11")
+			parent := alice.say(room, "parent")
+			children := alice.relateMany(room, parent, 5)
+			inflict(t, holdCommit(t, db, `"redacts":"`+children[2].String(), func() { alice.redact(room, parent, "*") }))
+			alice.awaitRedacted(room, append(children, parent)...)
+		})
+	}
+
+	t.Run("a redaction that was committed but never reached sync is sent again", func(t *testing.T) {
 		alice := owner.in(t)
 		room := alice.createRoom("11")
 		parent := alice.say(room, "parent")
-		children := alice.relateMany(room, parent, 5)
-		release := holdCommit(t, db, `"redacts":"`+children[2].String(), func() { alice.redact(room, parent, "*") })
-		s.kill()
-		release()
-		s.start()
-		alice.awaitRedacted(room, append(children, parent)...)
+		child := alice.relate(room, parent, "m.thread", "child")
+		alice.wantIntact(room, child)
+		var whole string
+		check(t, db.QueryRowContext(t.Context(), `SELECT headered_event_json FROM syncapi_output_room_events WHERE event_id = $1`, child).Scan(&whole))
+		alice.redact(room, child)
+		alice.awaitRedacted(room, child)
+
+		// As Dendrite leaves it when the answer to its commit is lost.
+		must(db.ExecContext(t.Context(), `UPDATE syncapi_output_room_events SET headered_event_json = $2 WHERE event_id = $1`, child, whole))(t)
+		alice.wantIntact(room, child)
+		alice.redact(room, parent, "*")
+		alice.awaitRedacted(room, child)
 	})
 
 	t.Run("a kill loses no leave", func(t *testing.T) {

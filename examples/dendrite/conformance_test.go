@@ -31,7 +31,7 @@ func testConformance(t *testing.T, db database) {
 
 	for name, suite := range map[string]func(*testing.T, lethetest.Fixture){
 		"account data": func(t *testing.T, f lethetest.Fixture) { lethetest.TestAccountDataStore(t, host, f) },
-		"redaction":    func(t *testing.T, f lethetest.Fixture) { lethetest.TestRedactionHost(t, host, f) },
+		"redaction":    func(t *testing.T, f lethetest.Fixture) { lethetest.TestRedactionHost(t, adapters.Redactor{Host: host}, f) },
 		"membership":   func(t *testing.T, f lethetest.Fixture) { lethetest.TestMembershipHost(t, host, f) },
 		"erasure":      func(t *testing.T, f lethetest.Fixture) { lethetest.TestErasureHost(t, host, f) },
 		"deactivation": func(t *testing.T, f lethetest.Fixture) { lethetest.TestDeactivationHost(t, host, f) },
@@ -79,6 +79,20 @@ func testConformance(t *testing.T, db database) {
 		ban := alice.setState(room, matrix.TypeMember, key, `{"membership":"ban"}`)
 		release()
 		awaitNoPosition(t, room, matrix.HistoryQuery{Type: matrix.TypeMember, Key: key}, join, ban)
+	})
+
+	// Dendrite accepts it, as it does when it fails to read the target.
+	t.Run("a redaction that strips nothing does not count as sent", func(t *testing.T) {
+		alice := here.register(t, "alice")
+		room := alice.createRoom("10")
+		redaction := func(target id.EventID) matrix.Outgoing {
+			return matrix.Outgoing{Room: matrix.RoomID(room), Sender: matrix.UserID(alice.UserID), Type: matrix.TypeRedaction, Redacts: matrix.EventID(target), Content: []byte("{}")}
+		}
+		message := alice.say(room, "twice")
+		sent := must(host.Send(t.Context(), []matrix.Outgoing{redaction(message), redaction("$unknown"), redaction(message)}))(t)
+		if sent[0].Err != nil || sent[1].Err == nil || sent[2].Err != nil {
+			t.Errorf("want only the second to fail: %+v", sent)
+		}
 	})
 
 	// What no client can see any more.

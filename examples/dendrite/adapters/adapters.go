@@ -1,5 +1,5 @@
-// Package adapters is all that it takes to plug lethe into Dendrite: one type
-// that implements the library's host interfaces, and the wiring in [New].
+// Package adapters is all that it takes to plug lethe into Dendrite: the
+// library's host interfaces, and the wiring in [New].
 package adapters
 
 import (
@@ -78,7 +78,7 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		Store:        store,
 		Logger:       slog.Default(),
 		AccountData:  &accountdata.Config{Store: h},
-		Redaction:    &redaction.Config{Host: h, IndexLag: 100 * time.Millisecond},
+		Redaction:    &redaction.Config{Host: Redactor{h}, IndexLag: 100 * time.Millisecond},
 		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
 		Erasure:      &erasure.Config{Host: h},
 		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h},

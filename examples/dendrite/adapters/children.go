@@ -24,7 +24,7 @@ func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.E
 	if err := h.sweep(ctx); err != nil {
 		return each[matrix.EventID](nil, err)
 	}
-	return each(query(ctx, h.RoomDB, func(id *matrix.EventID) []any { return []any{id} },
+	return each(query(ctx, h.RoomDB, column[matrix.EventID],
 		`SELECT event_id FROM adapter_parents JOIN roomserver_events USING (event_nid) WHERE `+inRoom+` AND parent = $2`, room, parent))
 }
 

@@ -24,6 +24,9 @@ func query[T any](ctx context.Context, db *sql.DB, fields func(*T) []any, text s
 	return all, rows.Err()
 }
 
+// column is the fields function of a row with one column.
+func column[T any](value *T) []any { return []any{value} }
+
 // each yields the values, and then the error if there is one.
 func each[T any](values []T, err error) iter.Seq2[T, error] {
 	return func(yield func(T, error) bool) {

@@ -122,9 +122,14 @@ func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactiva
 		WHERE membership_nid <> $1 AND target_nid`+keyIs, tables.MembershipStateLeaveOrBan, user))
 }
 
-// accepted reports whether an event is known to have become part of its room.
-func (h *Host) accepted(ctx context.Context, id matrix.EventID) (sent bool) {
-	return h.RoomDB.QueryRowContext(ctx, `SELECT sent_to_output FROM roomserver_events WHERE event_id = $1`, id).Scan(&sent) == nil && sent
+// accepted reports whether an event is known to have become part of its room
+// and, if it is a redaction, to have stripped its target. Dendrite takes a
+// target that it fails to read for one that it does not have.
+func (h *Host) accepted(ctx context.Context, id matrix.EventID) (ok bool) {
+	return h.RoomDB.QueryRowContext(ctx, `SELECT sent_to_output AND NOT EXISTS (
+		SELECT 1 FROM roomserver_redactions r WHERE redaction_event_id = $1 AND NOT validated
+			AND NOT EXISTS (SELECT 1 FROM roomserver_redactions WHERE redacts_event_id = r.redacts_event_id AND validated)
+		) FROM roomserver_events WHERE event_id = $1`, id).Scan(&ok) == nil && ok
 }
 
 // events reads rows of position, ID and JSON.

@@ -63,14 +63,19 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 			}
 		}
 	}
-	server := h.Config.Global.ServerName
-	failure = rooms.SendEvents(ctx, h.RoomserverAPI, rooms.KindNew, chain, server, server, server, nil, false)
+	failure = h.input(ctx, chain)
 	for _, it := range queued {
 		// Dendrite gives one error for all, and none for a soft failure.
-		if !h.accepted(ctx, it.ID) {
+		if failure != nil || !h.accepted(ctx, it.ID) {
 			it.ID, it.Err = "", cmp.Or(failure, errors.New("the roomserver did not accept the event"))
 		}
 	}
+}
+
+// input queues events of ours with the roomserver, and waits until it has had them.
+func (h *Host) input(ctx context.Context, events []*types.HeaderedEvent) error {
+	server := h.Config.Global.ServerName
+	return rooms.SendEvents(ctx, h.RoomserverAPI, rooms.KindNew, events, server, server, server, nil, false)
 }
 
 // extend builds out at the tip of its room, and makes it the tip.

@@ -40,6 +40,9 @@ type Server struct {
 	RoomStore  roomdb.Database
 	RoomDB     *sql.DB
 	RoomWriter Writer
+	// SyncDB holds the copies of events that clients are served. It has its
+	// tables once Routes has been called.
+	SyncDB *sql.DB
 	// SpareDB is for tables that are not Dendrite's: a file of its own on
 	// SQLite, a pool of its own on PostgreSQL.
 	SpareDB *sql.DB
@@ -95,8 +98,11 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 				return nil, fmt.Errorf("opening %s: %w", options.ConnectionString, err)
 			}
 		}
-		if options == &cfg.RoomServer.Database {
+		switch options {
+		case &cfg.RoomServer.Database:
 			s.RoomDB, s.RoomWriter = db, writer
+		case &cfg.SyncAPI.Database:
+			s.SyncDB = db
 		}
 	}
 	if s.SpareDB, err = opts.openSpare(); err != nil {
