@@ -130,11 +130,16 @@ func TestJoinsInvitesAndKnocksAreLeftAndBansStay(t *testing.T) {
 	rig.Run(t, func(t *testing.T, r *rig.Rig) {
 		rooms := append(joined(r, 1), with(r, rig.Remote, matrix.Invite), with(r, rig.Alice, matrix.Knock))
 		banned, bobs := with(r, rig.Remote, matrix.Ban), r.Room(rig.Bob)
+		earlier := joined(r, 1)[0]
+		r.Leave(earlier, rig.Alice)
 		deactivate(r, "").OK()
 		r.Settle()
 		wantLeft(t, r, rooms...)
 		if r.Member(banned, rig.Alice).Membership() != matrix.Ban || r.Member(bobs, rig.Bob).Membership() != matrix.Join {
 			t.Error("the ban, or another user's membership, changed")
+		}
+		if r.Forgotten(earlier, rig.Alice) {
+			t.Error("the room that was left earlier is forgotten")
 		}
 	})
 }
