@@ -128,7 +128,7 @@ func BenchmarkOverhead(b *testing.B) {
 			{"send", func(b *testing.B, s side) { s.in(b).say(s.room, fmt.Sprint("sent at ", time.Now())) }},
 		} {
 			b.Run(job.name, func(b *testing.B) {
-				const turns, burst = 40, 8
+				const turns, burst = 160, 8
 				var ratios, each []float64
 				for b.Loop() {
 					for turn := range turns {

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 
+	_ "github.com/jackc/pgx/v5/stdlib" // see openSpare
 	"github.com/matrix-org/dendrite/setup/config"
 	"github.com/matrix-org/gomatrixserverlib"
 	"github.com/matrix-org/gomatrixserverlib/spec"
@@ -127,13 +128,15 @@ func sqliteSource(path string) config.DataSource {
 	return config.DataSource("file:" + path)
 }
 
-// openSpare uses the drivers that Dendrite links. Its SQLite driver depends on cgo.
+// openSpare uses the SQLite driver that Dendrite links, which depends on cgo. For
+// PostgreSQL it uses pgx, which keeps statements prepared; Dendrite's lib/pq would
+// have each one parsed and planned anew, in a round trip of its own.
 func (o Options) openSpare() (*sql.DB, error) {
 	path := filepath.Join(o.Dir, "lethe.db")
 	driver, source := "sqlite", path+"?_txlock=immediate&_pragma=busy_timeout(10000)&_pragma=journal_mode(WAL)"
 	switch {
 	case o.Postgres != "":
-		driver, source = "postgres", o.Postgres
+		driver, source = "pgx", o.Postgres
 	case slices.Contains(sql.Drivers(), "sqlite3"):
 		driver, source = "sqlite3", path+"?_txlock=immediate&_busy_timeout=10000&_journal_mode=WAL&_synchronous=FULL"
 	}
