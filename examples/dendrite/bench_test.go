@@ -46,7 +46,7 @@ func median[T time.Duration | float64](values []T) T {
 
 // BenchmarkRelatedRedaction sets one request with with_rel_types against a
 // client that redacts a parent and its 500 children one by one on stock
-// Dendrite. It reports:
+// Dendrite. It reports medians of three:
 //
 //	reply/single  the time to the 200, over stock's median for one redaction
 //	x-sooner      stock's time until the last child is gone, over ours
@@ -69,20 +69,22 @@ func BenchmarkRelatedRedaction(b *testing.B) {
 		}
 		var singles, replies, theirs, ours []time.Duration
 		for b.Loop() {
-			stockParent, stockChildren := thread(stock)
-			parent, children := thread(lethe)
-			theirs = append(theirs, timed(func() {
-				for _, target := range append([]id.EventID{stockParent}, stockChildren...) {
-					singles = append(singles, timed(func() { stock.redact(stock.room, target) }))
-				}
-				awaitGone(stock, stockParent)
-			}))
-			ours = append(ours, timed(func() {
-				replies = append(replies, timed(func() { lethe.redact(lethe.room, parent, "*") }))
-				awaitGone(lethe, parent)
-			}))
-			stock.awaitRedacted(stock.room, stockChildren...)
-			lethe.awaitRedacted(lethe.room, children...)
+			for range 3 {
+				stockParent, stockChildren := thread(stock)
+				parent, children := thread(lethe)
+				theirs = append(theirs, timed(func() {
+					for _, target := range append([]id.EventID{stockParent}, stockChildren...) {
+						singles = append(singles, timed(func() { stock.redact(stock.room, target) }))
+					}
+					awaitGone(stock, stockParent)
+				}))
+				ours = append(ours, timed(func() {
+					replies = append(replies, timed(func() { lethe.redact(lethe.room, parent, "*") }))
+					awaitGone(lethe, parent)
+				}))
+				stock.awaitRedacted(stock.room, stockChildren...)
+				lethe.awaitRedacted(lethe.room, children...)
+			}
 		}
 		b.ReportMetric(0, "ns/op")
 		b.ReportMetric(float64(median(replies))/float64(median(singles)), "reply/single")

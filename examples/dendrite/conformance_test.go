@@ -31,7 +31,9 @@ func testConformance(t *testing.T, db database) {
 
 	for name, suite := range map[string]func(*testing.T, lethetest.Fixture){
 		"account data": func(t *testing.T, f lethetest.Fixture) { lethetest.TestAccountDataStore(t, host, f) },
-		"redaction":    func(t *testing.T, f lethetest.Fixture) { lethetest.TestRedactionHost(t, adapters.Redactor{Host: host}, f) },
+		"redaction": func(t *testing.T, f lethetest.Fixture) {
+			lethetest.TestRedactionHost(t, adapters.Redactor{Host: host}, f)
+		},
 		"membership":   func(t *testing.T, f lethetest.Fixture) { lethetest.TestMembershipHost(t, host, f) },
 		"erasure":      func(t *testing.T, f lethetest.Fixture) { lethetest.TestErasureHost(t, host, f) },
 		"deactivation": func(t *testing.T, f lethetest.Fixture) { lethetest.TestDeactivationHost(t, host, f) },

@@ -56,8 +56,10 @@ func (h *Host) deliver(ctx context.Context, message []byte) error {
 	case output.NewRoomEvent != nil:
 		e := convert(output.NewRoomEvent.Event)
 		// Dendrite announces an event before it commits the state that follows.
-		if e.Membership() != "" && !h.accepted(ctx, e.ID) {
-			return errEarly
+		if e.Membership() != "" {
+			if accepted, err := h.accepted(ctx, e.ID); len(accepted) == 0 {
+				return cmp.Or(err, errEarly)
+			}
 		}
 		return h.Lethe.OnEvent(ctx, e)
 	case output.OldRoomEvent != nil:

@@ -1,9 +1,12 @@
 package adapters
 
 import (
+	"cmp"
 	"context"
 	"database/sql"
+	"fmt"
 	"iter"
+	"strings"
 )
 
 // query reads every row into a T, through the pointers that fields returns. The
@@ -26,6 +29,15 @@ func query[T any](ctx context.Context, db *sql.DB, fields func(*T) []any, text s
 
 // column is the fields function of a row with one column.
 func column[T any](value *T) []any { return []any{value} }
+
+// in returns the SQL that tests for being one of values, and its arguments.
+func in[T any](values []T) (string, []any) {
+	marks, args := make([]string, len(values)), make([]any, len(values))
+	for i, value := range values {
+		marks[i], args[i] = fmt.Sprint("$", i+1), value
+	}
+	return "IN (" + cmp.Or(strings.Join(marks, ","), "NULL") + ")", args
+}
 
 // each yields the values, and then the error if there is one.
 func each[T any](values []T, err error) iter.Seq2[T, error] {

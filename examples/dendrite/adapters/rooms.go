@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"iter"
 	"slices"
-	"strings"
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
 	"github.com/matrix-org/dendrite/roomserver/storage/tables"
@@ -82,11 +81,8 @@ func (h *Host) latest(ctx context.Context, room matrix.RoomID, keys []matrix.Sta
 // Events implements the Events method of the redaction and erasure Hosts.
 func (h *Host) Events(ctx context.Context, _ matrix.RoomID, ids []matrix.EventID) (all []matrix.Event, _ error) {
 	for chunk := range slices.Chunk(ids, 500) {
-		marks, args := make([]string, len(chunk)), make([]any, len(chunk))
-		for i, id := range chunk {
-			marks[i], args[i] = fmt.Sprint("$", i+1), id
-		}
-		events, err := h.events(ctx, selectEvents+`e.event_id IN (`+strings.Join(marks, ",")+`)`, args...)
+		list, args := in(chunk)
+		events, err := h.events(ctx, selectEvents+`e.event_id `+list, args...)
 		if err != nil {
 			return nil, err
 		}
@@ -122,14 +118,14 @@ func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactiva
 		WHERE membership_nid <> $1 AND target_nid`+keyIs, tables.MembershipStateLeaveOrBan, user))
 }
 
-// accepted reports whether an event is known to have become part of its room
-// and, if it is a redaction, to have stripped its target. Dendrite takes a
-// target that it fails to read for one that it does not have.
-func (h *Host) accepted(ctx context.Context, id matrix.EventID) (ok bool) {
-	return h.RoomDB.QueryRowContext(ctx, `SELECT sent_to_output AND NOT EXISTS (
-		SELECT 1 FROM roomserver_redactions r WHERE redaction_event_id = $1 AND NOT validated
-			AND NOT EXISTS (SELECT 1 FROM roomserver_redactions WHERE redacts_event_id = r.redacts_event_id AND validated)
-		) FROM roomserver_events WHERE event_id = $1`, id).Scan(&ok) == nil && ok
+// accepted returns those of the events that have become part of their room and,
+// if they are redactions, have stripped their targets. Dendrite takes a target
+// that it fails to read for one that it does not have.
+func (h *Host) accepted(ctx context.Context, ids ...matrix.EventID) ([]matrix.EventID, error) {
+	list, args := in(ids)
+	return query(ctx, h.RoomDB, column[matrix.EventID], `SELECT event_id FROM roomserver_events
+		LEFT JOIN roomserver_redactions r ON redaction_event_id = event_id WHERE event_id `+list+` AND sent_to_output
+		AND (validated IS NOT FALSE OR EXISTS (SELECT 1 FROM roomserver_redactions WHERE redacts_event_id = r.redacts_event_id AND validated))`, args...)
 }
 
 // events reads rows of position, ID and JSON.

@@ -51,7 +51,7 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 	}
 	tip, failure := h.latest(ctx, items[0].Room, slices.Compact(keys))
 	var chain []*types.HeaderedEvent
-	var queued []item
+	var ids []matrix.EventID
 	for _, it := range items {
 		var invite *invite
 		if invite, it.Err = h.remoteInvite(ctx, it.Outgoing); invite != nil {
@@ -59,15 +59,17 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 		} else if it.Err = cmp.Or(it.Err, failure); it.Err == nil {
 			var event *types.HeaderedEvent
 			if event, it.Err = h.extend(&tip, it.Outgoing); it.Err == nil {
-				it.ID, chain, queued = matrix.EventID(event.EventID()), append(chain, event), append(queued, it)
+				it.ID = matrix.EventID(event.EventID())
+				chain, ids = append(chain, event), append(ids, it.ID)
 			}
 		}
 	}
 	failure = h.input(ctx, chain)
-	for _, it := range queued {
+	accepted, err := h.accepted(ctx, ids...)
+	for _, it := range items {
 		// Dendrite gives one error for all, and none for a soft failure.
-		if failure != nil || !h.accepted(ctx, it.ID) {
-			it.ID, it.Err = "", cmp.Or(failure, errors.New("the roomserver did not accept the event"))
+		if slices.Contains(ids, it.ID) && (failure != nil || !slices.Contains(accepted, it.ID)) {
+			it.ID, it.Err = "", cmp.Or(failure, err, errors.New("the roomserver did not accept the event"))
 		}
 	}
 }
