@@ -35,18 +35,18 @@ func TestRedactionOfManyChildren(t *testing.T) {
 	onEachDatabase(t, func(t *testing.T, db database) {
 		s := startServer(t, db)
 		inEachVersion(t, "300 of mixed types are each redacted once", func(t *testing.T, version string) {
-			alice := s.register(t, "alice")
-			room := alice.createRoom(version)
-			parent := alice.say(room, "parent")
-			children := alice.relateMany(room, parent, 300)
-			bystander := alice.relate(room, alice.say(room, "another parent"), "m.thread", "bystander")
+			alice, bob := s.register(t, "alice"), s.register(t, "bob")
+			room := alice.createRoom(version, bob)
+			parent := bob.say(room, "parent")
+			children := bob.relateMany(room, parent, 300)
+			bystander := bob.relate(room, bob.say(room, "another parent"), "m.thread", "bystander")
 
 			alice.redact(room, parent, "*")
-			alice.awaitRedacted(room, append(children, parent)...)
+			bob.awaitRedacted(room, append(children, parent)...)
 
-			alice.wantIntact(room, bystander)
+			bob.wantIntact(room, bystander)
 			eventually(t, func() error {
-				count := alice.redactions(room)
+				count := bob.redactions(room)
 				for _, target := range append(children, parent) {
 					if count[target] != 1 || len(count) != 301 {
 						return fmt.Errorf("%d redactions of %s, and %d targets; want 1 and 301", count[target], target, len(count))

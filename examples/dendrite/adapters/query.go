@@ -1,7 +1,6 @@
 package adapters
 
 import (
-	"cmp"
 	"context"
 	"database/sql"
 	"fmt"
@@ -31,12 +30,13 @@ func query[T any](ctx context.Context, db *sql.DB, fields func(*T) []any, text s
 func column[T any](value *T) []any { return []any{value} }
 
 // in returns the SQL that tests for being one of values, and its arguments.
+// There must be at least one.
 func in[T any](values []T) (string, []any) {
 	marks, args := make([]string, len(values)), make([]any, len(values))
 	for i, value := range values {
 		marks[i], args[i] = fmt.Sprint("$", i+1), value
 	}
-	return "IN (" + cmp.Or(strings.Join(marks, ","), "NULL") + ")", args
+	return "IN (" + strings.Join(marks, ",") + ")", args
 }
 
 // each yields the values, and then the error if there is one.

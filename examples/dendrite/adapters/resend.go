@@ -6,7 +6,6 @@ import (
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
 	"github.com/matrix-org/dendrite/roomserver/types"
-	"github.com/tidwall/gjson"
 
 	"github.com/lethe/lethe/matrix"
 )
@@ -32,8 +31,11 @@ func (r Redactor) Events(ctx context.Context, room matrix.RoomID, ids []matrix.E
 
 // resend does no harm if sync is merely behind: an event keeps its ID.
 func (r Redactor) resend(ctx context.Context, target matrix.Event) error {
-	served, err := query(ctx, r.SyncDB, column[string], `SELECT headered_event_json FROM syncapi_output_room_events WHERE event_id = $1`, target.ID)
-	if len(served) == 0 || gjson.Get(served[0], "unsigned.redacted_because").Exists() {
+	served, err := query(ctx, r.SyncDB, column[[]byte], `SELECT headered_event_json FROM syncapi_output_room_events WHERE event_id = $1`, target.ID)
+	if len(served) == 0 {
+		return err
+	}
+	if e, err := matrix.ParseEvent(served[0]); err != nil || e.Redacted {
 		return err
 	}
 	ids, err := query(ctx, r.RoomDB, column[string], `SELECT redaction_event_id FROM roomserver_redactions WHERE redacts_event_id = $1`, target.ID)

@@ -51,7 +51,7 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 	}
 	tip, failure := h.latest(ctx, items[0].Room, slices.Compact(keys))
 	var chain []*types.HeaderedEvent
-	var ids []matrix.EventID
+	var queued []item
 	for _, it := range items {
 		var invite *invite
 		if invite, it.Err = h.remoteInvite(ctx, it.Outgoing); invite != nil {
@@ -59,17 +59,25 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 		} else if it.Err = cmp.Or(it.Err, failure); it.Err == nil {
 			var event *types.HeaderedEvent
 			if event, it.Err = h.extend(&tip, it.Outgoing); it.Err == nil {
-				it.ID = matrix.EventID(event.EventID())
-				chain, ids = append(chain, event), append(ids, it.ID)
+				it.ID, chain, queued = matrix.EventID(event.EventID()), append(chain, event), append(queued, it)
 			}
 		}
 	}
-	failure = h.input(ctx, chain)
-	accepted, err := h.accepted(ctx, ids...)
-	for _, it := range items {
-		// Dendrite gives one error for all, and none for a soft failure.
-		if slices.Contains(ids, it.ID) && (failure != nil || !slices.Contains(accepted, it.ID)) {
-			it.ID, it.Err = "", cmp.Or(failure, err, errors.New("the roomserver did not accept the event"))
+	if len(queued) == 0 {
+		return
+	}
+	// Dendrite gives one error for all, and none for a soft failure.
+	var accepted []matrix.EventID
+	if failure = h.input(ctx, chain); failure == nil {
+		ids := make([]matrix.EventID, len(queued))
+		for i, it := range queued {
+			ids[i] = it.ID
+		}
+		accepted, failure = h.accepted(ctx, ids...)
+	}
+	for _, it := range queued {
+		if !slices.Contains(accepted, it.ID) {
+			it.ID, it.Err = "", cmp.Or(failure, errors.New("the roomserver did not accept the event"))
 		}
 	}
 }

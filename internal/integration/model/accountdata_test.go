@@ -149,9 +149,7 @@ func (w *world) syncFromLog(ctx context.Context, p *process, u *user, since stri
 
 // judgeClient has the client catch up, and compares it with an initial sync.
 func (w *world) judgeClient(u *user) {
-	// A sync is the dearest step of a run, so it is spared where it can show nothing.
-	moved := slices.ContainsFunc(w.rooms, func(room matrix.RoomID) bool { return len(w.memberEvents(u, room)) > 1 })
-	if u.locked != never || len(u.writes) == 0 && !moved {
+	if u.locked != never {
 		return
 	}
 	// Sync does not tell of a forget, so a client repeats one that got no answer.

@@ -49,23 +49,18 @@ func eachDriver(t *testing.T, test func(*testing.T, rig.Database)) {
 	})
 }
 
-// conform runs the suites of the stores that list, or use several statements in
-// one call.
 func conform(t *testing.T, store *sqlstore.Store) {
 	t.Run("account data", func(t *testing.T) { lethetest.TestAccountDataLog(t, store) })
 	t.Run("redaction", func(t *testing.T) { lethetest.TestRedactionStore(t, store) })
+	t.Run("membership", func(t *testing.T) { lethetest.TestMembershipStore(t, store) })
+	t.Run("erasure", func(t *testing.T) { lethetest.TestErasureStore(t, store) })
+	t.Run("deactivation", func(t *testing.T) { lethetest.TestDeactivationStore(t, store) })
 	t.Run("queue", func(t *testing.T) { lethetest.TestQueueStore(t, store) })
 }
 
 func TestTheStoreKeepsEveryContract(t *testing.T) {
 	t.Parallel()
-	eachDriver(t, func(t *testing.T, d rig.Database) {
-		store := d.Store(t)
-		conform(t, store)
-		t.Run("membership", func(t *testing.T) { lethetest.TestMembershipStore(t, store) })
-		t.Run("erasure", func(t *testing.T) { lethetest.TestErasureStore(t, store) })
-		t.Run("deactivation", func(t *testing.T) { lethetest.TestDeactivationStore(t, store) })
-	})
+	eachDriver(t, func(t *testing.T, d rig.Database) { conform(t, d.Store(t)) })
 }
 
 func TestOneConnectionIsEnough(t *testing.T) {
