@@ -2,7 +2,6 @@ package main
 
 import (
 	"database/sql"
-	"slices"
 	"testing"
 
 	"maunium.net/go/mautrix"
@@ -41,7 +40,7 @@ func holdCommit(t *testing.T, db *sql.DB, text string, cause func()) (release fu
 func TestBetweenAnnouncementAndCommit(t *testing.T) {
 	t.Parallel()
 	s := startServer(t, postgres, "-auto-forget")
-	db := must(sql.Open("postgres", s.args[slices.Index(s.args, "-database")+1]))(t)
+	db := must(sql.Open("postgres", s.flag("-database")))(t)
 	t.Cleanup(func() { check(t, db.Close()) })
 	must(db.ExecContext(t.Context(), gateSchema))(t)
 	owner := s.register(t, "alice")

@@ -4,7 +4,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"testing"
 
@@ -47,9 +46,8 @@ func testSIGKILL(t *testing.T, db database) {
 
 		// A kill does this by itself, now and then.
 		s.kill()
-		data := s.args[slices.Index(s.args, "-data")+1]
 		var emptied []string
-		check(t, filepath.WalkDir(data, func(name string, _ fs.DirEntry, err error) error {
+		check(t, filepath.WalkDir(s.flag("-data"), func(name string, _ fs.DirEntry, err error) error {
 			if strings.HasSuffix(name, filepath.Join("OutputRoomEvent", "msgs")) {
 				emptied = append(emptied, name)
 			}

@@ -8,6 +8,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -174,6 +175,9 @@ func (s *server) start() {
 		u.HomeserverURL.Host = strings.TrimPrefix(s.url, "http://")
 	}
 }
+
+// flag returns the value that the server was given for one of its flags.
+func (s *server) flag(name string) string { return s.args[slices.Index(s.args, name)+1] }
 
 // stop asks the server to shut down, as an operator would.
 func (s *server) stop() {
