@@ -169,6 +169,7 @@ func redactRules(h redaction.Host, f Fixture) []rule {
 			for _, out := range []matrix.Outgoing{out, out, redactionOf(ctx, h, target, s.creator)} {
 				eventOf(ctx, h, s.room, sendAll(ctx, h, out)[0].ID)
 			}
+			isRedacted(ctx, target, true)
 		}},
 		{"what the room's rules refuse is a permanent error, of that item alone", func(ctx context.Context) {
 			s, user := f.newScene(), f.NewUser().ID
@@ -183,10 +184,12 @@ func redactRules(h redaction.Host, f Fixture) []rule {
 		}},
 		{"a key that was refused is sent when it comes again from another sender", func(ctx context.Context) {
 			s := f.newScene()
-			out := redactionOf(ctx, h, s.say(s.creator), f.NewUser().ID)
+			target := s.say(s.creator)
+			out := redactionOf(ctx, h, target, f.NewUser().ID)
 			sendBatch(ctx, h, out)
 			out.Sender = s.creator
 			eventOf(ctx, h, s.room, sendAll(ctx, h, out)[0].ID)
+			isRedacted(ctx, target, true)
 		}},
 	}
 }

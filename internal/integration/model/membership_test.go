@@ -93,7 +93,7 @@ func (w *world) judgeForgets(u *user, f fate) {
 		is := slices.Contains(forgotten, room)
 		w.require(is || !must, "%s has not forgotten %s", u.id, room)
 		w.require(!is || must || may, "%s has forgotten %s, without grounds", u.id, room)
-		if u.initial != nil && len(past) > 0 {
+		if u.locked == never && len(past) > 0 {
 			_, listed := u.initial[room]
 			w.require(w.OwnLog || listed != is, "%s's initial sync lists %s: %t, and forgotten is %t", u.id, room, listed, is)
 		}

@@ -159,32 +159,40 @@ func TestWritersOfTheSameRowsInAnyOrderDoNotDeadlock(t *testing.T) {
 			return s.SaveForgets(ctx, forgets)
 		},
 	}
-	t.Run("postgres", func(t *testing.T) {
+	rig.Each(t, func(t *testing.T, d rig.Database) {
 		// The store would get over a deadlock by trying again, so count the tries.
 		var begun atomic.Int64
-		d := rig.New(t, sqlstore.PostgreSQL)
-		db := d.Watched(t, func(_ context.Context, statement string) error {
-			if statement == "BEGIN" {
-				begun.Add(1)
+		stores := make([]*sqlstore.Store, processes)
+		for i := range stores {
+			stores[i] = d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
+				if statement == "BEGIN" {
+					begun.Add(1)
+				}
+				return nil
+			}))
+		}
+		db, postgres := d.Pool(t), d.Dialect == sqlstore.PostgreSQL
+		if postgres { // slow rows make the writers overlap
+			rig.Exec(t, db, `CREATE FUNCTION dawdle() RETURNS trigger AS 'BEGIN PERFORM pg_sleep(0.005); RETURN NEW; END' LANGUAGE plpgsql`)
+			for table := range writes {
+				rig.Exec(t, db, `CREATE TRIGGER dawdle BEFORE INSERT ON `+table+` FOR EACH ROW EXECUTE FUNCTION dawdle()`)
 			}
-			return nil
-		})
-		store := d.StoreOn(t, db)
-		// Slow rows make the writers overlap.
-		rig.Exec(t, db, `CREATE FUNCTION dawdle() RETURNS trigger AS 'BEGIN PERFORM pg_sleep(0.005); RETURN NEW; END' LANGUAGE plpgsql`)
+		}
 		for table, write := range writes {
-			rig.Exec(t, db, `CREATE TRIGGER dawdle BEFORE INSERT ON `+table+` FOR EACH ROW EXECUTE FUNCTION dawdle()`)
 			begun.Store(0)
 			together(t, processes, func(p int) error {
 				var ids []matrix.EventID
 				for _, i := range rand.New(rand.NewPCG(1, uint64(p))).Perm(rows) {
 					ids = append(ids, matrix.EventID(fmt.Sprint("$", i)))
 				}
-				return write(t.Context(), store, ids)
+				return write(t.Context(), stores[p], ids)
 			})
-			if got := begun.Load(); got != processes {
+			if got := begun.Load(); postgres && got != processes {
 				t.Errorf("%d writes to %s took %d transactions", processes, table, got)
 			}
+		}
+		if got := rig.Count(t, db, "lethe_orders"); got != rows {
+			t.Errorf("%d orders are stored, want %d", got, rows)
 		}
 	})
 }
