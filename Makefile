@@ -1,4 +1,4 @@
-MODULES := . internal/integration examples/dendrite
+MODULES := . internal/testing/integration examples/dendrite
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint
 FUZZTIME ?= 5m
@@ -32,10 +32,10 @@ api-baseline: api
 
 # One package at a time, so that benchmarks do not compete.
 bench:
-	{ go -C internal/integration test -p 1 -run '^$$' -bench . -benchmem ./peers; \
-	  go -C internal/integration test -p 1 -run '^$$' -bench . -benchtime 1x -timeout 1h ./scale; \
+	{ go -C internal/testing/integration test -p 1 -run '^$$' -bench . -benchmem ./peers; \
+	  go -C internal/testing/integration test -p 1 -run '^$$' -bench . -benchtime 1x -timeout 1h ./scale; \
 	  go -C examples/dendrite test -p 1 -run '^$$' -bench . -benchtime 1x -timeout 1h ./...; \
-	} | go -C internal/integration run ./cmd/ratios
+	} | go -C internal/testing/integration run ./cmd/ratios
 
 # Runs each fuzzer for FUZZTIME. "make test" runs only their seeds.
 fuzz:

@@ -13,7 +13,7 @@ import (
 	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/adapter/memstore"
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -60,7 +60,7 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 		},
 		"missing Config.Erasure, which Deactivation needs": func(c *lethe.Config) { c.Erasure = nil },
 	} {
-		cfg := rig.New(t).Config
+		cfg := memrig.New(t).Config
 		spoil(&cfg)
 		if _, err := lethe.New(cfg); err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("got %v, want %q", err, want)
@@ -74,17 +74,17 @@ func TestEachFeatureHasItsOwnSwitch(t *testing.T) {
 		`{"org.matrix.msc3912":true}`:                           func(c *lethe.Config) { c.AccountData = nil },
 		`{"org.matrix.msc3391":true}`:                           func(c *lethe.Config) { c.Redaction = nil },
 	} {
-		rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 			off(&r.Config)
 			r.Restart()
 			if got := r.Do("", "GET", "/_matrix/client/versions", "").OK().Get("unstable_features").Raw; got != want {
 				t.Errorf("advertised %s, want %s", got, want)
 			}
 			// Deactivation uses those two features where they are on.
-			room := r.Room(rig.Alice)
-			_, err := r.Deactivation.Deactivate(t.Context(), rig.Alice, deactivation.Request{Erase: true})
+			room := r.Room(memrig.Alice)
+			_, err := r.Deactivation.Deactivate(t.Context(), memrig.Alice, deactivation.Request{Erase: true})
 			r.Must(err)
-			if r.Settle(); !r.Forgotten(room, rig.Alice) {
+			if r.Settle(); !r.Forgotten(room, memrig.Alice) {
 				t.Error("the room was not left and forgotten")
 			}
 		})
@@ -95,11 +95,11 @@ func TestEachFeatureHasItsOwnSwitch(t *testing.T) {
 type noStore struct{ lethe.Store }
 
 func TestTheHookCostsNothingForOrdinaryEvents(t *testing.T) {
-	r := rig.New(t)
+	r := memrig.New(t)
 	r.Config.Store, r.Config.Membership.AutoForget = noStore{}, true
 	r.Restart()
 	hook := func(e matrix.Event) {
-		e.ID, e.Room, e.Sender = "$e", "!r:example.org", rig.Alice
+		e.ID, e.Room, e.Sender = "$e", "!r:example.org", memrig.Alice
 		r.Must(r.OnEvent(context.Background(), e))
 	}
 	for _, content := range []string{
@@ -130,7 +130,7 @@ func (h withoutPositions) Events(ctx context.Context, room matrix.RoomID, ids []
 }
 
 func TestMistakesInWiringAreNotSilent(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		var logged strings.Builder
 		r.Config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
 		wantLogged := func(want string) {
@@ -144,10 +144,10 @@ func TestMistakesInWiringAreNotSilent(t *testing.T) {
 		r.Restart()
 		wantLogged("Config.RateLimit is not set")
 
-		reply := r.Relate(r.Say(r.Room(rig.Alice, rig.Bob), rig.Alice, "hello"), rig.Alice, "m.thread")
+		reply := r.Relate(r.Say(r.Room(memrig.Alice, memrig.Bob), memrig.Alice, "hello"), memrig.Alice, "m.thread")
 		room := reply.Room
-		r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
-		r.Do(rig.Bob, "GET", rig.Path("rooms", room, "messages"), "").Want(500, "M_UNKNOWN")
+		r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
+		r.Do(memrig.Bob, "GET", memrig.Path("rooms", room, "messages"), "").Want(500, "M_UNKNOWN")
 		wantLogged("no Position")
 
 		if reply.ID = ""; r.OnEvent(t.Context(), reply) == nil {
@@ -156,9 +156,9 @@ func TestMistakesInWiringAreNotSilent(t *testing.T) {
 
 		r.Config.ServerName, r.Config.Membership.AutoForget = "matrix.example.org", true
 		r.Restart()
-		r.Do(rig.Bob, "POST", rig.Path("rooms", room, "leave"), "").OK()
+		r.Do(memrig.Bob, "POST", memrig.Path("rooms", room, "leave"), "").OK()
 		wantLogged("not a user of Config.ServerName")
-		r.Do(rig.Bob, "POST", rig.Path("account", "deactivate"), `{"auth":{"type":"m.login.password","password":"`+rig.Password+`"}}`).Want(500, "M_UNKNOWN")
+		r.Do(memrig.Bob, "POST", memrig.Path("account", "deactivate"), `{"auth":{"type":"m.login.password","password":"`+memrig.Password+`"}}`).Want(500, "M_UNKNOWN")
 		wantLogged("not a user of Config.ServerName")
 	})
 }

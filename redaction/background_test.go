@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/lethe/lethe/internal/rig"
 	"github.com/lethe/lethe/internal/seq"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
 	"github.com/lethe/lethe/redaction"
@@ -30,7 +30,7 @@ type poorHost struct {
 	batches  []int
 }
 
-func useHost(r *rig.Rig) *poorHost {
+func useHost(r *memrig.Rig) *poorHost {
 	h := &poorHost{Host: r.Host, unlisted: func(matrix.EventID) bool { return false }}
 	r.Config.Redaction.Host = h
 	r.Restart()
@@ -64,18 +64,18 @@ func (h *poorHost) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.
 	return results, nil
 }
 
-func thread(r *rig.Rig, replies int) []matrix.Event {
-	events := []matrix.Event{r.Say(r.Room(rig.Alice), rig.Remote, "root")}
+func thread(r *memrig.Rig, replies int) []matrix.Event {
+	events := []matrix.Event{r.Say(r.Room(memrig.Alice), memrig.Remote, "root")}
 	for range replies {
-		events = append(events, r.Relate(events[0], rig.Remote, "m.thread"))
+		events = append(events, r.Relate(events[0], memrig.Remote, "m.thread"))
 	}
 	return events
 }
 
 func TestChildrenGoInBatches(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		host, events := useHost(r), thread(r, 250)
-		redact(r, rig.Alice, events[0], withAll).OK()
+		redact(r, memrig.Alice, events[0], withAll).OK()
 		r.Drain()
 		r.WantRedacted(events[0].Room, events...)
 		if want := []int{1, 100, 100, 50}; !slices.Equal(host.batches, want) {
@@ -85,15 +85,15 @@ func TestChildrenGoInBatches(t *testing.T) {
 }
 
 func TestALongThreadHoldsUpNobody(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Redaction.Batch = 5
 		r.Restart()
 		long, short := thread(r, 500), thread(r, 15)
-		redact(r, rig.Alice, long[0], withAll).OK()
+		redact(r, memrig.Alice, long[0], withAll).OK()
 		for range 10 {
 			r.Step()
 		}
-		redact(r, rig.Alice, short[0], withAll).OK()
+		redact(r, memrig.Alice, short[0], withAll).OK()
 		for range 4 { // its scan and three batches
 			r.Step()
 		}
@@ -105,18 +105,18 @@ func TestALongThreadHoldsUpNobody(t *testing.T) {
 }
 
 func TestLateChildrenAreRedactedAfterARestart(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		useHost(r)
-		message := r.Say(r.Room(rig.Alice), rig.Remote, "hello")
-		redact(r, rig.Alice, message, withEdits).OK()
+		message := r.Say(r.Room(memrig.Alice), memrig.Remote, "hello")
+		redact(r, memrig.Alice, message, withEdits).OK()
 		r.Settle()
 		time.Sleep(365 * 24 * time.Hour)
 		r.Restart()
 
-		edit := r.Relate(message, rig.Remote, "m.replace")
-		r.Relate(message, rig.Remote, "m.thread")
-		r.Relate(message, rig.Bob, "m.replace")
-		r.Relate(matrix.Event{ID: message.ID, Room: r.Room(rig.Alice)}, rig.Remote, "m.replace")
+		edit := r.Relate(message, memrig.Remote, "m.replace")
+		r.Relate(message, memrig.Remote, "m.thread")
+		r.Relate(message, memrig.Bob, "m.replace")
+		r.Relate(matrix.Event{ID: message.ID, Room: r.Room(memrig.Alice)}, memrig.Remote, "m.replace")
 		for range 2 { // and again, with the content that it had
 			r.Must(r.OnEvent(t.Context(), edit))
 			r.Settle()
@@ -126,11 +126,11 @@ func TestLateChildrenAreRedactedAfterARestart(t *testing.T) {
 }
 
 func TestASoftFailedChildIsRedactedThoughNoIndexHasIt(t *testing.T) {
-	rig.Run(t, func(_ *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
 		useHost(r).unlisted = func(matrix.EventID) bool { return true }
-		message := r.Say(r.Room(rig.Alice), rig.Remote, "hello")
-		redact(r, rig.Alice, message, withEdits).OK()
-		edit := r.Relate(message, rig.Remote, "m.replace")
+		message := r.Say(r.Room(memrig.Alice), memrig.Remote, "hello")
+		redact(r, memrig.Alice, message, withEdits).OK()
+		edit := r.Relate(message, memrig.Remote, "m.replace")
 		r.Settle()
 		r.WantRedacted(message.Room, message, edit)
 	})
@@ -138,9 +138,9 @@ func TestASoftFailedChildIsRedactedThoughNoIndexHasIt(t *testing.T) {
 
 func TestALaggingIndexLosesNothing(t *testing.T) {
 	for _, downtime := range []time.Duration{0, time.Hour} {
-		rig.Case(t, fmt.Sprint("down for ", downtime), func(_ *testing.T, r *rig.Rig) {
+		memrig.Case(t, fmt.Sprint("down for ", downtime), func(_ *testing.T, r *memrig.Rig) {
 			host, events := useHost(r), thread(r, 3)
-			redact(r, rig.Alice, events[0], withAll).OK()
+			redact(r, memrig.Alice, events[0], withAll).OK()
 			time.Sleep(downtime)
 			caughtUp := time.Now().Add(5 * time.Second)
 			host.unlisted = func(matrix.EventID) bool { return time.Now().Before(caughtUp) }
@@ -151,24 +151,26 @@ func TestALaggingIndexLosesNothing(t *testing.T) {
 }
 
 func TestRedactedAndPurgedChildrenAreSkipped(t *testing.T) {
-	rig.Run(t, func(_ *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
 		host, events := useHost(r), thread(r, 3)
 		host.stale = []matrix.EventID{events[1].ID, events[2].ID, "$purged"}
-		redact(r, rig.Alice, events[1], `{}`).OK()
-		redact(r, rig.Alice, events[0], withAll).OK()
+		redact(r, memrig.Alice, events[1], `{}`).OK()
+		redact(r, memrig.Alice, events[0], withAll).OK()
 		r.Settle()
 		r.WantRedacted(events[0].Room, events...)
 	})
 }
 
 func TestPermissionCountsAtTheTimeOfSending(t *testing.T) {
-	for name, change := range map[string]func(*rig.Rig, matrix.RoomID){
-		"demoted": func(r *rig.Rig, room matrix.RoomID) { r.SetState(room, rig.Alice, matrix.TypePowerLevels, "", `{}`) },
-		"left":    func(r *rig.Rig, room matrix.RoomID) { r.Leave(room, rig.Alice) },
+	for name, change := range map[string]func(*memrig.Rig, matrix.RoomID){
+		"demoted": func(r *memrig.Rig, room matrix.RoomID) {
+			r.SetState(room, memrig.Alice, matrix.TypePowerLevels, "", `{}`)
+		},
+		"left": func(r *memrig.Rig, room matrix.RoomID) { r.Leave(room, memrig.Alice) },
 	} {
-		rig.Case(t, name, func(t *testing.T, r *rig.Rig) {
+		memrig.Case(t, name, func(t *testing.T, r *memrig.Rig) {
 			events := thread(r, 2)
-			redact(r, rig.Alice, events[0], withAll).OK()
+			redact(r, memrig.Alice, events[0], withAll).OK()
 			change(r, events[0].Room)
 			r.Settle()
 			r.WantRedacted(events[0].Room, events[0])
@@ -180,7 +182,7 @@ func TestPermissionCountsAtTheTimeOfSending(t *testing.T) {
 }
 
 func TestPassingFailuresAreRetriedAndPermanentOnesReported(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		host, events := useHost(r), thread(r, 3)
 		flaky, refused, failures := events[1], events[2], 0
 		host.refuse = func(out matrix.Outgoing) error {
@@ -193,7 +195,7 @@ func TestPassingFailuresAreRetriedAndPermanentOnesReported(t *testing.T) {
 			}
 			return nil
 		}
-		redact(r, rig.Alice, events[0], withAll).OK()
+		redact(r, memrig.Alice, events[0], withAll).OK()
 		r.Settle()
 		r.WantRedacted(events[0].Room, events[0], flaky, events[3])
 
@@ -223,28 +225,28 @@ func (s *failingOrders) SaveOrders(ctx context.Context, orders []redaction.Order
 }
 
 func TestARepeatedRequestStillKnowsThatItsTargetWasAnEdit(t *testing.T) {
-	rig.Run(t, func(_ *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
 		store := &failingOrders{Store: r.Store, down: true}
 		r.Config.Redaction.Store = store
 		r.Restart()
-		edit := r.Relate(r.Say(r.Room(rig.Alice), rig.Alice, "hello"), rig.Alice, "m.replace")
-		r.Relate(edit, rig.Alice, "m.replace")
-		reference := r.Relate(edit, rig.Alice, "m.reference")
+		edit := r.Relate(r.Say(r.Room(memrig.Alice), memrig.Alice, "hello"), memrig.Alice, "m.replace")
+		r.Relate(edit, memrig.Alice, "m.replace")
+		reference := r.Relate(edit, memrig.Alice, "m.reference")
 
-		redact(r, rig.Alice, edit, withAll).Want(500, "M_UNKNOWN")
+		redact(r, memrig.Alice, edit, withAll).Want(500, "M_UNKNOWN")
 		store.down = false
-		redact(r, rig.Alice, edit, withAll).OK()
+		redact(r, memrig.Alice, edit, withAll).OK()
 		r.Settle()
 		r.WantRedacted(edit.Room, edit, reference)
 	})
 }
 
 func TestAClientThatHangsUpMidwayStillGetsItsOrder(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		host, events := useHost(r), thread(r, 2)
 		ctx, hangUp := context.WithCancel(t.Context())
 		host.refuse = func(matrix.Outgoing) error { hangUp(); return nil }
-		_, err := r.Redaction.Redact(ctx, request(rig.Alice, events[0], "*"))
+		_, err := r.Redaction.Redact(ctx, request(memrig.Alice, events[0], "*"))
 		r.Must(err)
 		r.Settle()
 		r.WantRedacted(events[0].Room, events...)

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"
 )
@@ -40,14 +40,14 @@ func TestWhichChildrenCount(t *testing.T) {
 	}{
 		{"an edit", event{}, event{Content: edit}, ""},
 		{"an edit of a thread reply", event{Content: thread}, event{Content: edit}, ""},
-		{"an edit by someone else", event{}, event{Content: edit, Sender: rig.Bob}, redaction.SkipEditSender},
+		{"an edit by someone else", event{}, event{Content: edit, Sender: memrig.Bob}, redaction.SkipEditSender},
 		{"an edit of another type", event{}, event{Content: edit, Type: "m.sticker"}, redaction.SkipEditType},
 		{"an edit with a state key", event{}, event{Content: edit, StateKey: new("")}, redaction.SkipEditState},
 		{"an edit of a state event", event{StateKey: new("")}, event{Content: edit}, redaction.SkipEditState},
 		{"an edit of an edit", event{Content: edit}, event{Content: edit}, redaction.SkipNested},
 		{"an edit without new content", event{}, event{Content: relation("m.replace", "$p", `},"m.new_content":"x"`)}, redaction.SkipEditContent},
 		{"an encrypted edit", event{Type: "m.room.encrypted"}, event{Type: "m.room.encrypted", Content: relation("m.replace", "$p", "}")}, ""},
-		{"a reaction", event{Content: thread}, event{Content: reaction, Sender: rig.Bob}, ""},
+		{"a reaction", event{Content: thread}, event{Content: reaction, Sender: memrig.Bob}, ""},
 		{"a reaction without a key", event{}, event{Content: relation("m.annotation", "$p", `,"key":1}`)}, redaction.SkipNoKey},
 		{"a reaction to a reaction", event{Content: reaction}, event{Content: reaction}, redaction.SkipNested},
 		{"a reaction to an edit", event{Content: edit}, event{Content: reaction}, redaction.SkipNested},
@@ -91,9 +91,9 @@ func TestPermission(t *testing.T) {
 	} {
 		p, err := redaction.NewPermission(matrix.State{Version: version(t, 11), Events: []matrix.Event{
 			{Type: matrix.TypePowerLevels, StateKey: new(""), Content: []byte(tc.levels)},
-			{Type: matrix.TypeMember, StateKey: new(string(rig.Bob)), Content: []byte(`{"membership":"` + tc.membership + `"}`)},
-		}}, rig.Bob)
-		own, neighbours := p.Check(matrix.Event{Sender: rig.Bob}), p.Check(matrix.Event{Sender: rig.Carol})
+			{Type: matrix.TypeMember, StateKey: new(string(memrig.Bob)), Content: []byte(`{"membership":"` + tc.membership + `"}`)},
+		}}, memrig.Bob)
+		own, neighbours := p.Check(matrix.Event{Sender: memrig.Bob}), p.Check(matrix.Event{Sender: memrig.Carol})
 		if err != nil || own != tc.own || neighbours != tc.neighbours {
 			t.Errorf("%s: got %q and %q, %v", tc.name, own, neighbours, err)
 		}

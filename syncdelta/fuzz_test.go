@@ -7,7 +7,7 @@ import (
 	"testing"
 	"unicode/utf8"
 
-	"github.com/lethe/lethe/internal/jsontest"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/syncdelta"
 )

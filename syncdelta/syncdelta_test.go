@@ -12,7 +12,7 @@ import (
 	"github.com/google/go-cmp/cmp"
 
 	"github.com/lethe/lethe/accountdata"
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/syncdelta"
 )
@@ -151,13 +151,13 @@ func TestDeltasFromAnyTokenEqualAnInitialSync(t *testing.T) {
 		syncdelta.Replica
 		since string
 	}
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Membership.AutoForget = true
 		r.Restart()
 		random := rand.New(rand.NewPCG(3391, 4267))
-		rooms := []matrix.RoomID{r.Room(rig.Bob, rig.Alice), r.Room(rig.Bob, rig.Alice)}
+		rooms := []matrix.RoomID{r.Room(memrig.Bob, memrig.Alice), r.Room(memrig.Bob, memrig.Alice)}
 		sync := func(d *device) *device {
-			response := r.Do(rig.Alice, "GET", rig.Path("sync")+"?since="+d.since, "").OK()
+			response := r.Do(memrig.Alice, "GET", memrig.Path("sync")+"?since="+d.since, "").OK()
 			r.Must(d.Apply(response.Body.Bytes(), syncdelta.Request{Initial: d.since == ""}))
 			d.since = response.Get("next_batch").Str
 			return d
@@ -165,16 +165,16 @@ func TestDeltasFromAnyTokenEqualAnInitialSync(t *testing.T) {
 		var devices []*device
 		for step := range 300 {
 			room, dataType := rooms[random.IntN(2)], fmt.Sprint("t", random.IntN(3))
-			path := []string{rig.Path("user", rig.Alice, "account_data", dataType), rig.Path("user", rig.Alice, "rooms", room, "account_data", dataType)}[random.IntN(2)]
+			path := []string{memrig.Path("user", memrig.Alice, "account_data", dataType), memrig.Path("user", memrig.Alice, "rooms", room, "account_data", dataType)}[random.IntN(2)]
 			switch n := random.IntN(10); {
 			case n < 5:
-				r.Do(rig.Alice, "PUT", path, fmt.Sprintf(`{"n":%d}`, step)).OK()
+				r.Do(memrig.Alice, "PUT", path, fmt.Sprintf(`{"n":%d}`, step)).OK()
 			case n < 9:
-				r.Do(rig.Alice, "DELETE", path, "").OK()
-			case r.Member(room, rig.Alice).Membership() == matrix.Join:
-				r.Leave(room, rig.Alice)
+				r.Do(memrig.Alice, "DELETE", path, "").OK()
+			case r.Member(room, memrig.Alice).Membership() == matrix.Join:
+				r.Leave(room, memrig.Alice)
 			default:
-				r.Join(room, rig.Alice)
+				r.Join(room, memrig.Alice)
 			}
 			fresh := sync(&device{Replica: syncdelta.Replica{AutoForget: true}})
 			devices = append(devices, fresh)

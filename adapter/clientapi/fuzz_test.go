@@ -11,7 +11,7 @@ import (
 
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/capabilities"
-	"github.com/lethe/lethe/internal/jsontest"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction/erasure"
 )

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/lethe/lethe/adapter/clientapi"
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
@@ -26,30 +26,30 @@ type endpoint struct {
 	action       clientapi.Action
 }
 
-func eachEndpoint(t *testing.T, test func(*testing.T, *rig.Rig, endpoint)) {
+func eachEndpoint(t *testing.T, test func(*testing.T, *memrig.Rig, endpoint)) {
 	t.Helper()
 	for _, action := range []clientapi.Action{clientapi.WriteAccountData, clientapi.Redact, clientapi.Forget, clientapi.Deactivate} {
-		rig.Case(t, string(action), func(t *testing.T, r *rig.Rig) {
+		memrig.Case(t, string(action), func(t *testing.T, r *memrig.Rig) {
 			r.Config.Deactivation.SkipAuth = func(matrix.Caller) bool { return true }
 			r.Restart()
-			message, left := r.Say(r.Room(rig.Alice), rig.Alice, "hello"), r.Leave(r.Room(rig.Alice), rig.Alice)
+			message, left := r.Say(r.Room(memrig.Alice), memrig.Alice, "hello"), r.Leave(r.Room(memrig.Alice), memrig.Alice)
 			test(t, r, map[clientapi.Action]endpoint{
-				clientapi.WriteAccountData: {"PUT", rig.Path("user", rig.Alice, "account_data", "t"), 4 << 20, action},
-				clientapi.Redact:           {"PUT", rig.Path("rooms", message.Room, "redact", message.ID, "a/b"), 64 << 10, action},
-				clientapi.Forget:           {"POST", rig.Path("rooms", left.Room, "forget"), 64 << 10, action},
-				clientapi.Deactivate:       {"POST", rig.Path("account", "deactivate"), 64 << 10, action},
+				clientapi.WriteAccountData: {"PUT", memrig.Path("user", memrig.Alice, "account_data", "t"), 4 << 20, action},
+				clientapi.Redact:           {"PUT", memrig.Path("rooms", message.Room, "redact", message.ID, "a/b"), 64 << 10, action},
+				clientapi.Forget:           {"POST", memrig.Path("rooms", left.Room, "forget"), 64 << 10, action},
+				clientapi.Deactivate:       {"POST", memrig.Path("account", "deactivate"), 64 << 10, action},
 			}[action])
 		})
 	}
 }
 
 // unchanged returns a check that nothing has been written since it was called.
-func unchanged(t *testing.T, r *rig.Rig) func() {
+func unchanged(t *testing.T, r *memrig.Rig) func() {
 	before, _ := r.Host.Position(t.Context())
 	return func() {
 		t.Helper()
 		now, _ := r.Host.Position(t.Context())
-		if now != before || len(r.Jobs(queue.Filter{})) > 0 || r.Forgotten("!room2:example.org", rig.Alice) {
+		if now != before || len(r.Jobs(queue.Filter{})) > 0 || r.Forgotten("!room2:example.org", memrig.Alice) {
 			t.Error("a refused request changed something")
 		}
 	}
@@ -60,7 +60,7 @@ func nested(depth int) string {
 }
 
 func TestBadBodiesNameTheirCauseAndChangeNothing(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		defer unchanged(t, r)()
 		for _, tc := range [][3]string{
 			{`{"a":1`, "M_NOT_JSON", "unexpected end of input at byte 6"},
@@ -75,11 +75,11 @@ func TestBadBodiesNameTheirCauseAndChangeNothing(t *testing.T) {
 			{nested(513), "M_BAD_JSON", "deeper than 512"},
 			{strings.Repeat("[", e.limit), "M_BAD_JSON", "deeper than 512"},
 		} {
-			if got := r.Do(rig.Alice, e.method, e.path, tc[0]).Want(400, tc[1]).Get("error").Str; !strings.Contains(got, tc[2]) {
+			if got := r.Do(memrig.Alice, e.method, e.path, tc[0]).Want(400, tc[1]).Get("error").Str; !strings.Contains(got, tc[2]) {
 				t.Errorf("%.20q: the error is %q, want %q", tc[0], got, tc[2])
 			}
 		}
-		cutShort := rig.Request(r.Token(rig.Alice), e.method, e.path, "")
+		cutShort := memrig.Request(r.Token(memrig.Alice), e.method, e.path, "")
 		cutShort.Body = io.NopCloser(io.MultiReader(strings.NewReader("{}"), iotest.ErrReader(io.ErrUnexpectedEOF)))
 		r.Serve(cutShort).Want(400, "M_NOT_JSON")
 	})
@@ -90,26 +90,26 @@ func TestAFieldOfTheWrongTypeIsNamed(t *testing.T) {
 		clientapi.Redact:     {`"reason":1`, `"with_rel_types":"*"`, `"with_rel_types":["a",null]`, `"org.matrix.msc3912.with_relations":{}`},
 		clientapi.Deactivate: {`"erase":"true"`, `"erase":1`, `"id_server":[]`, `"auth":"x"`},
 	}
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		check := unchanged(t, r)
 		nulls := `{"unknown":[]`
 		for _, field := range fields[e.action] {
 			name := strings.Split(field, `"`)[1]
-			if got := r.Do(rig.Alice, e.method, e.path, "{"+field+"}").Want(400, "M_BAD_JSON").Get("error").Str; !strings.HasPrefix(got, name+" must be") {
+			if got := r.Do(memrig.Alice, e.method, e.path, "{"+field+"}").Want(400, "M_BAD_JSON").Get("error").Str; !strings.HasPrefix(got, name+" must be") {
 				t.Errorf("%s: the error is %q", field, got)
 			}
 			nulls += fmt.Sprintf(",%q:null", name)
 		}
 		check()
-		req := rig.Request(r.Token(rig.Alice), e.method, e.path, "\ufeff"+nulls+"}\r\n")
+		req := memrig.Request(r.Token(memrig.Alice), e.method, e.path, "\ufeff"+nulls+"}\r\n")
 		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
 		r.Serve(req).OK()
 	})
 }
 
 func TestAnEmptyBodyIsAnEmptyObjectExceptForAccountData(t *testing.T) {
-	eachEndpoint(t, func(_ *testing.T, r *rig.Rig, e endpoint) {
-		if response := r.Do(rig.Alice, e.method, e.path, ""); e.action == clientapi.WriteAccountData {
+	eachEndpoint(t, func(_ *testing.T, r *memrig.Rig, e endpoint) {
+		if response := r.Do(memrig.Alice, e.method, e.path, ""); e.action == clientapi.WriteAccountData {
 			response.Want(400, "M_NOT_JSON")
 		} else {
 			response.OK()
@@ -129,12 +129,12 @@ func (b *endless) Read(p []byte) (int, error) {
 }
 
 func TestSizeLimits(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		sized := func(n int) string { return `{"a":"` + strings.Repeat("x", n-8) + `"}` }
 		check := unchanged(t, r)
-		r.Do(rig.Alice, e.method, e.path, sized(e.limit+1)).Want(413, "M_TOO_LARGE")
+		r.Do(memrig.Alice, e.method, e.path, sized(e.limit+1)).Want(413, "M_TOO_LARGE")
 		for length, mayRead := range map[int64]int{-1: e.limit + 1, 1 << 40: 0} {
-			body, req := &endless{}, rig.Request(r.Token(rig.Alice), e.method, e.path, "")
+			body, req := &endless{}, memrig.Request(r.Token(memrig.Alice), e.method, e.path, "")
 			req.Body, req.ContentLength = io.NopCloser(body), length
 			var before, after runtime.MemStats
 			runtime.ReadMemStats(&before)
@@ -145,36 +145,36 @@ func TestSizeLimits(t *testing.T) {
 			}
 		}
 		check()
-		r.Do(rig.Alice, e.method, e.path, sized(e.limit)).OK()
+		r.Do(memrig.Alice, e.method, e.path, sized(e.limit)).OK()
 	})
 }
 
 func TestNestingIsAcceptedUpToTheLimit(t *testing.T) {
-	eachEndpoint(t, func(_ *testing.T, r *rig.Rig, e endpoint) { r.Do(rig.Alice, e.method, e.path, nested(512)).OK() })
+	eachEndpoint(t, func(_ *testing.T, r *memrig.Rig, e endpoint) { r.Do(memrig.Alice, e.method, e.path, nested(512)).OK() })
 }
 
 func TestLimitsAreConfigurable(t *testing.T) {
-	eachEndpoint(t, func(_ *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(_ *testing.T, r *memrig.Rig, e endpoint) {
 		r.Config.HTTP.Limits = matrix.Limits{AccountData: 40, Body: 40, Depth: 2, RelTypes: 1}
 		r.Restart()
-		r.Do(rig.Alice, e.method, e.path, "{}"+strings.Repeat(" ", 39)).Want(413, "M_TOO_LARGE")
-		r.Do(rig.Alice, e.method, e.path, nested(3)).Want(400, "M_BAD_JSON")
+		r.Do(memrig.Alice, e.method, e.path, "{}"+strings.Repeat(" ", 39)).Want(413, "M_TOO_LARGE")
+		r.Do(memrig.Alice, e.method, e.path, nested(3)).Want(400, "M_BAD_JSON")
 		if e.action == clientapi.Redact {
-			r.Do(rig.Alice, e.method, e.path, `{"with_rel_types":["a","b"]}`).Want(400, "M_BAD_JSON")
+			r.Do(memrig.Alice, e.method, e.path, `{"with_rel_types":["a","b"]}`).Want(400, "M_BAD_JSON")
 		}
-		r.Do(rig.Alice, e.method, e.path, nested(2)).OK()
+		r.Do(memrig.Alice, e.method, e.path, nested(2)).OK()
 	})
 }
 
 func TestRelationTypeLimits(t *testing.T) {
-	rig.Run(t, func(_ *testing.T, r *rig.Rig) {
-		message := r.Say(r.Room(rig.Alice), rig.Alice, "hello")
-		redact := func(count, length int) rig.Response {
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
+		message := r.Say(r.Room(memrig.Alice), memrig.Alice, "hello")
+		redact := func(count, length int) memrig.Response {
 			types := make([]string, count)
 			for i := range types {
 				types[i] = fmt.Sprintf(`"%0*d"`, length, i)
 			}
-			return r.Do(rig.Alice, "POST", rig.Path("rooms", message.Room, "redact", message.ID), `{"with_rel_types":[`+strings.Join(types, ",")+`]}`)
+			return r.Do(memrig.Alice, "POST", memrig.Path("rooms", message.Room, "redact", message.ID), `{"with_rel_types":[`+strings.Join(types, ",")+`]}`)
 		}
 		redact(65, 1).Want(400, "M_BAD_JSON")
 		redact(9000, 1).Want(400, "M_BAD_JSON")
@@ -185,18 +185,18 @@ func TestRelationTypeLimits(t *testing.T) {
 }
 
 func TestTokensMethodsAndCORS(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		r.Host.SetAccount("@guest:example.org", lethetest.Account{Guest: true})
 		guest := r.Host.Login("@guest:example.org")
 		check := unchanged(t, r)
 		missing := map[bool]string{false: "M_MISSING_TOKEN"}[e.action == clientapi.Deactivate]
-		for _, response := range []rig.Response{
+		for _, response := range []memrig.Response{
 			r.Do("", "OPTIONS", e.path, "").OK(),
-			r.Do(rig.Alice, "OPTIONS", e.path, `{"a":1}`).OK(),
-			r.Do(rig.Alice, "PATCH", e.path, `{"a":1}`).Want(405, "M_UNRECOGNIZED"),
+			r.Do(memrig.Alice, "OPTIONS", e.path, `{"a":1}`).OK(),
+			r.Do(memrig.Alice, "PATCH", e.path, `{"a":1}`).Want(405, "M_UNRECOGNIZED"),
 			r.Do("", e.method, e.path, `{"a":1}`).Want(401, missing),
-			r.Serve(rig.Request(guest, e.method, e.path, `{"a":1}`)).Want(403, "M_GUEST_ACCESS_FORBIDDEN"),
-			r.Serve(rig.Request("stale", e.method, e.path, `{"a":1}`)).Want(401, "M_UNKNOWN_TOKEN"),
+			r.Serve(memrig.Request(guest, e.method, e.path, `{"a":1}`)).Want(403, "M_GUEST_ACCESS_FORBIDDEN"),
+			r.Serve(memrig.Request("stale", e.method, e.path, `{"a":1}`)).Want(401, "M_UNKNOWN_TOKEN"),
 		} {
 			h := response.Header()
 			if h.Get("Access-Control-Allow-Origin") != "*" || !strings.Contains(h.Get("Access-Control-Allow-Methods"), "DELETE") ||
@@ -205,21 +205,21 @@ func TestTokensMethodsAndCORS(t *testing.T) {
 			}
 		}
 		check()
-		r.Do("", e.method, e.path+"?access_token="+r.Token(rig.Alice), `{"a":1}`).OK()
+		r.Do("", e.method, e.path+"?access_token="+r.Token(memrig.Alice), `{"a":1}`).OK()
 	})
 }
 
 func TestRateLimit(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		defer unchanged(t, r)()
 		r.Config.HTTP.RateLimit = func(_ *http.Request, caller matrix.Caller, action clientapi.Action) time.Duration {
-			if caller.User != rig.Alice || action != e.action {
+			if caller.User != memrig.Alice || action != e.action {
 				t.Errorf("asked about %v and %s", caller, action)
 			}
 			return 1500 * time.Millisecond
 		}
 		r.Restart()
-		response := r.Do(rig.Alice, e.method, e.path, `{"a":1}`).Want(429, "M_LIMIT_EXCEEDED")
+		response := r.Do(memrig.Alice, e.method, e.path, `{"a":1}`).Want(429, "M_LIMIT_EXCEEDED")
 		if response.Header().Get("Retry-After") != "2" || response.Get("retry_after_ms").Raw != "1500" {
 			t.Errorf("got %v %s", response.Header(), response.Body)
 		}
@@ -233,7 +233,7 @@ func (a failingAuth) Authenticate(*http.Request) (matrix.Caller, error) {
 }
 
 func TestAHostsRefusalKeepsItsExtraKeys(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		r.Config.HTTP.Auth = failingAuth{&matrix.Error{
 			Status: 401, Code: "M_UNKNOWN_TOKEN", Message: "expired", Extra: []byte(`{"soft_logout":true,"errcode":"ignored"}`),
 		}}
@@ -245,7 +245,7 @@ func TestAHostsRefusalKeepsItsExtraKeys(t *testing.T) {
 }
 
 func TestAHostsErrorIsLoggedAndNotServed(t *testing.T) {
-	eachEndpoint(t, func(t *testing.T, r *rig.Rig, e endpoint) {
+	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {
 		logged := useLog(r)
 		r.Config.HTTP.Auth = failingAuth{errors.New("dial db.internal: refused")}
 		r.Restart()
@@ -257,9 +257,9 @@ func TestAHostsErrorIsLoggedAndNotServed(t *testing.T) {
 }
 
 func TestOtherRequestsPassUntouched(t *testing.T) {
-	r := rig.New(t)
+	r := memrig.New(t)
 	passes := func(method, target string) (same bool) {
-		w, req := httptest.NewRecorder(), rig.Request("stale", method, target, "junk")
+		w, req := httptest.NewRecorder(), memrig.Request("stale", method, target, "junk")
 		r.Middleware(http.HandlerFunc(func(gotW http.ResponseWriter, got *http.Request) { same = gotW == w && got == req })).ServeHTTP(w, req)
 		return same
 	}

@@ -1,6 +1,6 @@
 package sqlstore_test
 
-// The tests that need a database are in the module internal/integration.
+// The tests that need a database are in the module internal/testing/integration.
 
 import (
 	"context"

@@ -17,7 +17,7 @@ import (
 	"github.com/sirupsen/logrus"
 
 	"github.com/lethe/lethe/examples/dendrite/homeserver"
-	"github.com/lethe/lethe/internal/pgtest"
+	"github.com/lethe/lethe/internal/testing/pgtest"
 )
 
 // patience bounds every wait. It is long because only a failure uses it up.

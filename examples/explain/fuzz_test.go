@@ -11,7 +11,7 @@ import (
 	"testing"
 	"unicode/utf8"
 
-	"github.com/lethe/lethe/internal/jsontest"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 )
 
 var namesAPlace = regexp.MustCompile(`^line [1-9][0-9]*, column [1-9][0-9]*: \PC+$`)

@@ -10,8 +10,8 @@ import (
 	"testing"
 	"unicode/utf8"
 
-	"github.com/lethe/lethe/internal/jsontest"
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 )
 
 // FuzzJSON takes a document, a key to get and set, and bits that choose edits.

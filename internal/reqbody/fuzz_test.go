@@ -13,7 +13,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/lethe/lethe/accountdata"
-	"github.com/lethe/lethe/internal/jsontest"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 	"github.com/lethe/lethe/redaction"

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/lethe/lethe/adapter/clientapi"
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -20,22 +20,22 @@ const path = "/_matrix/client/v3/account/deactivate"
 
 // body has alice's password, with more keys in auth and beside it.
 func body(inAuth, beside string) string {
-	return fmt.Sprintf(`{"auth":{"type":"m.login.password","password":%q%s}%s}`, rig.Password, inAuth, beside)
+	return fmt.Sprintf(`{"auth":{"type":"m.login.password","password":%q%s}%s}`, memrig.Password, inAuth, beside)
 }
 
-func deactivate(r *rig.Rig, beside string) rig.Response {
-	return r.Do(rig.Alice, "POST", path, body("", beside))
+func deactivate(r *memrig.Rig, beside string) memrig.Response {
+	return r.Do(memrig.Alice, "POST", path, body("", beside))
 }
 
-func progress(r *rig.Rig, user matrix.UserID) (deactivation.Progress, bool) {
+func progress(r *memrig.Rig, user matrix.UserID) (deactivation.Progress, bool) {
 	p, ok, err := r.Deactivation.Progress(context.Background(), user)
 	r.Must(err)
 	return p, ok
 }
 
-func wantUntouched(t *testing.T, r *rig.Rig) {
+func wantUntouched(t *testing.T, r *memrig.Rig) {
 	t.Helper()
-	for _, user := range []matrix.UserID{rig.Alice, rig.Bob} {
+	for _, user := range []matrix.UserID{memrig.Alice, memrig.Bob} {
 		account, _ := r.Host.Account(user)
 		if _, deactivated := progress(r, user); deactivated || account.Locked || len(r.Jobs(queue.Filter{})) > 0 {
 			t.Errorf("%s was touched", user)
@@ -49,18 +49,18 @@ func TestAnIncompleteRequestIsChallenged(t *testing.T) {
 		as         matrix.UserID
 		body, code string
 	}{
-		{"an empty body", rig.Alice, ``, ""},
-		{"no auth", rig.Alice, `{"erase":true}`, ""},
-		{"null auth", rig.Alice, `{"auth":null}`, ""},
-		{"only a session", rig.Alice, `{"auth":{"session":"s"}}`, ""},
+		{"an empty body", memrig.Alice, ``, ""},
+		{"no auth", memrig.Alice, `{"erase":true}`, ""},
+		{"null auth", memrig.Alice, `{"auth":null}`, ""},
+		{"only a session", memrig.Alice, `{"auth":{"session":"s"}}`, ""},
 		{"no token", "", `{}`, ""},
-		{"a wrong password", rig.Alice, body(`,"password":"wrong"`, ""), "M_FORBIDDEN"},
-		{"no password", rig.Alice, body(`,"password":null`, ""), "M_FORBIDDEN"},
+		{"a wrong password", memrig.Alice, body(`,"password":"wrong"`, ""), "M_FORBIDDEN"},
+		{"no password", memrig.Alice, body(`,"password":null`, ""), "M_FORBIDDEN"},
 		{"an unknown user", "", body(`,"user":"nobody"`, ""), "M_FORBIDDEN"},
 		{"no token and no user", "", body("", ""), "M_FORBIDDEN"},
-		{"a stage that is not offered", rig.Alice, `{"auth":{"type":"m.login.dummy"}}`, "M_UNRECOGNIZED"},
+		{"a stage that is not offered", memrig.Alice, `{"auth":{"type":"m.login.dummy"}}`, "M_UNRECOGNIZED"},
 	} {
-		rig.Case(t, tc.name, func(t *testing.T, r *rig.Rig) {
+		memrig.Case(t, tc.name, func(t *testing.T, r *memrig.Rig) {
 			got := r.Do(tc.as, "POST", path, tc.body).Want(401, tc.code)
 			if got.Get("flows").Raw != `[{"stages":["m.login.password"]}]` || got.Get("params").Raw != "{}" || got.Get("session").Str == "" {
 				t.Errorf("the challenge is %s", got.Body)
@@ -71,16 +71,16 @@ func TestAnIncompleteRequestIsChallenged(t *testing.T) {
 }
 
 func TestRefusalsChangeNothing(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		r.Serve(rig.Request("stale", "POST", path, body(`,"user":"alice"`, ""))).Want(401, "M_UNKNOWN_TOKEN")
-		r.Do(rig.Alice, "POST", path, body(`,"user":"bob"`, "")).Want(403, "M_FORBIDDEN")
-		r.Do(rig.Alice, "POST", path, body(`,"identifier":"alice"`, "")).Want(400, "M_BAD_JSON")
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		r.Serve(memrig.Request("stale", "POST", path, body(`,"user":"alice"`, ""))).Want(401, "M_UNKNOWN_TOKEN")
+		r.Do(memrig.Alice, "POST", path, body(`,"user":"bob"`, "")).Want(403, "M_FORBIDDEN")
+		r.Do(memrig.Alice, "POST", path, body(`,"identifier":"alice"`, "")).Want(400, "M_BAD_JSON")
 		for _, idServer := range []string{"https://id.example", "user@id.example", "id.example/a?b", "id.example/\r\nX: y", "/path"} {
 			deactivate(r, fmt.Sprintf(`,"id_server":%q`, idServer)).Want(400, "M_INVALID_PARAM")
 		}
-		r.Host.SetAccount("@guest:example.org", lethetest.Account{Guest: true, Password: rig.Password})
-		r.Serve(rig.Request(r.Host.Login("@guest:example.org"), "POST", path, body("", ""))).Want(403, "M_GUEST_ACCESS_FORBIDDEN")
-		if _, err := r.Deactivation.Deactivate(t.Context(), rig.Remote, deactivation.Request{}); err == nil {
+		r.Host.SetAccount("@guest:example.org", lethetest.Account{Guest: true, Password: memrig.Password})
+		r.Serve(memrig.Request(r.Host.Login("@guest:example.org"), "POST", path, body("", ""))).Want(403, "M_GUEST_ACCESS_FORBIDDEN")
+		if _, err := r.Deactivation.Deactivate(t.Context(), memrig.Remote, deactivation.Request{}); err == nil {
 			t.Error("a remote user was deactivated")
 		}
 
@@ -107,10 +107,10 @@ func TestWithoutATokenTheCredentialsNameTheAccount(t *testing.T) {
 		`,"user":"alice"`,
 		`,"medium":"email","address":"alice@example.org"`,
 	} {
-		rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 			bind(r, email(""))
 			r.Do("", "POST", path, body(identifier, "")).OK()
-			if _, ok := progress(r, rig.Alice); !ok {
+			if _, ok := progress(r, memrig.Alice); !ok {
 				t.Errorf("%s: not deactivated", identifier)
 			}
 		})
@@ -118,26 +118,26 @@ func TestWithoutATokenTheCredentialsNameTheAccount(t *testing.T) {
 }
 
 func TestEraseMayBeTickedAfterTheChallenge(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		session := r.Do(rig.Alice, "POST", path, `{"erase":false}`).Want(401, "").Get("session").Raw
-		if got := r.Do(rig.Alice, "POST", path, body(`,"password":"x","session":`+session, "")).Get("session").Raw; got != session {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		session := r.Do(memrig.Alice, "POST", path, `{"erase":false}`).Want(401, "").Get("session").Raw
+		if got := r.Do(memrig.Alice, "POST", path, body(`,"password":"x","session":`+session, "")).Get("session").Raw; got != session {
 			t.Errorf("a failed attempt changed the session to %s", got)
 		}
 		r.Restart()
-		r.Do(rig.Alice, "POST", path, body(`,"session":`+session, `,"erase":true`)).OK()
-		if p, _ := progress(r, rig.Alice); !p.Erase {
+		r.Do(memrig.Alice, "POST", path, body(`,"session":`+session, `,"erase":true`)).OK()
+		if p, _ := progress(r, memrig.Alice); !p.Erase {
 			t.Error("not erased")
 		}
 	})
 }
 
 func TestTheHostMayWaiveAuthentication(t *testing.T) {
-	rig.Run(t, func(_ *testing.T, r *rig.Rig) {
-		r.Config.Deactivation.SkipAuth = func(c matrix.Caller) bool { return c.User != rig.Bob }
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
+		r.Config.Deactivation.SkipAuth = func(c matrix.Caller) bool { return c.User != memrig.Bob }
 		r.Restart()
-		r.Do(rig.Bob, "POST", path, "").Want(401, "")
+		r.Do(memrig.Bob, "POST", path, "").Want(401, "")
 		r.Do("", "POST", path, "").Want(401, "")
-		r.Do(rig.Alice, "POST", path, "").OK()
+		r.Do(memrig.Alice, "POST", path, "").OK()
 	})
 }
 
@@ -147,17 +147,17 @@ func (singleSignOn) Verify(_ context.Context, _ matrix.Caller, auth json.RawMess
 	if auth == nil {
 		return "", &deactivation.Challenge{Flows: []deactivation.Flow{{Stages: []string{"m.login.sso"}}}, Session: "s"}
 	}
-	return rig.Alice, nil
+	return memrig.Alice, nil
 }
 
 func TestAHostsOwnFlowIsHeldToTheToken(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Deactivation.Auth = singleSignOn{}
 		r.Restart()
-		if got := r.Do(rig.Alice, "POST", path, "").Want(401, "").Body.String(); got != `{"flows":[{"stages":["m.login.sso"]}],"params":{},"session":"s"}` {
+		if got := r.Do(memrig.Alice, "POST", path, "").Want(401, "").Body.String(); got != `{"flows":[{"stages":["m.login.sso"]}],"params":{},"session":"s"}` {
 			t.Errorf("the challenge is %s", got)
 		}
-		r.Do(rig.Bob, "POST", path, `{"auth":{}}`).Want(403, "M_FORBIDDEN")
-		r.Do(rig.Alice, "POST", path, `{"auth":{}}`).OK()
+		r.Do(memrig.Bob, "POST", path, `{"auth":{}}`).Want(403, "M_FORBIDDEN")
+		r.Do(memrig.Alice, "POST", path, `{"auth":{}}`).OK()
 	})
 }

@@ -10,7 +10,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -44,9 +44,9 @@ func (s *identityServers) Unbind(ctx context.Context, _ matrix.UserID, b deactiv
 	return ctx.Err()
 }
 
-func bind(r *rig.Rig, bindings ...deactivation.Binding) *identityServers {
+func bind(r *memrig.Rig, bindings ...deactivation.Binding) *identityServers {
 	servers := &identityServers{}
-	r.Host.SetAccount(rig.Alice, lethetest.Account{Password: rig.Password, DisplayName: "Alice", Bindings: bindings})
+	r.Host.SetAccount(memrig.Alice, lethetest.Account{Password: memrig.Password, DisplayName: "Alice", Bindings: bindings})
 	r.Config.Deactivation.Unbinder = servers
 	r.Restart()
 	return servers
@@ -65,7 +65,7 @@ func TestUnbindResult(t *testing.T) {
 		{"an unknown server", "", []string{"", "a"}, "a", "no-support"},
 		{"a refusal, which is not retried", "", []string{"a", "refuses"}, "a refuses", "no-support"},
 	} {
-		rig.Case(t, tc.name, func(t *testing.T, r *rig.Rig) {
+		memrig.Case(t, tc.name, func(t *testing.T, r *memrig.Rig) {
 			var bindings []deactivation.Binding
 			for _, server := range tc.bound {
 				bindings = append(bindings, email(server))
@@ -82,8 +82,8 @@ func TestUnbindResult(t *testing.T) {
 			}
 		})
 	}
-	rig.Case(t, "no identity client", func(t *testing.T, r *rig.Rig) {
-		r.Host.SetAccount(rig.Alice, lethetest.Account{Password: rig.Password, Bindings: []deactivation.Binding{email("a")}})
+	memrig.Case(t, "no identity client", func(t *testing.T, r *memrig.Rig) {
+		r.Host.SetAccount(memrig.Alice, lethetest.Account{Password: memrig.Password, Bindings: []deactivation.Binding{email("a")}})
 		if got := deactivate(r, "").OK().Get("id_server_unbind_result").Str; got != "no-support" {
 			t.Errorf("got %s", got)
 		}
@@ -91,7 +91,7 @@ func TestUnbindResult(t *testing.T) {
 }
 
 func TestAllUnbindsShareOneDeadline(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		var bindings []deactivation.Binding
 		for i := range 50 {
 			bindings = append(bindings, email(fmt.Sprint("hangs", i)))
@@ -99,20 +99,20 @@ func TestAllUnbindsShareOneDeadline(t *testing.T) {
 		bind(r, bindings...)
 		start := time.Now()
 		got := deactivate(r, "").OK().Get("id_server_unbind_result").Str
-		if p, _ := progress(r, rig.Alice); got != "no-support" || time.Since(start) != 10*time.Second || p.Unbinds != 50 {
+		if p, _ := progress(r, memrig.Alice); got != "no-support" || time.Since(start) != 10*time.Second || p.Unbinds != 50 {
 			t.Errorf("got %s after %v, with %d to retry", got, time.Since(start), p.Unbinds)
 		}
 	})
 }
 
 func TestAnIdentityServerThatIsDownIsRetried(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		servers := bind(r, email("down"))
-		if got := deactivate(r, `,"erase":true`).OK().Get("id_server_unbind_result").Str; got != "no-support" || r.Host.Login(rig.Alice) != "" {
+		if got := deactivate(r, `,"erase":true`).OK().Get("id_server_unbind_result").Str; got != "no-support" || r.Host.Login(memrig.Alice) != "" {
 			t.Errorf("got %s, or the account lives", got)
 		}
 		r.Drain() // the host's own record of the 3PID goes here
-		if again, err := r.Deactivation.Deactivate(t.Context(), rig.Alice, deactivation.Request{}); err != nil || again.Unbind != "no-support" {
+		if again, err := r.Deactivation.Deactivate(t.Context(), memrig.Alice, deactivation.Request{}); err != nil || again.Unbind != "no-support" {
 			t.Errorf("asking again gave %v, %v", again, err)
 		}
 		servers.recovered = true
@@ -124,7 +124,7 @@ func TestAnIdentityServerThatIsDownIsRetried(t *testing.T) {
 }
 
 func TestAnAddressIsDroppedInTheEndAndNeverLogged(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		var logged strings.Builder
 		r.Config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
 		r.Config.Queue.MaxFailures = 2
@@ -135,7 +135,7 @@ func TestAnAddressIsDroppedInTheEndAndNeverLogged(t *testing.T) {
 		if n := len(servers.asked); n < 10 || n > 50 || time.Since(start) != 24*time.Hour || len(r.Jobs(queue.Filter{})) != 0 {
 			t.Errorf("asked %d times in %v, and left %v", n, time.Since(start), r.Jobs(queue.Filter{}))
 		}
-		if all := reason + logged.String(); strings.Contains(all, "alice@") || strings.Contains(all, rig.Password) || !strings.Contains(all, "dropped") {
+		if all := reason + logged.String(); strings.Contains(all, "alice@") || strings.Contains(all, memrig.Password) || !strings.Contains(all, "dropped") {
 			t.Errorf("the operator reads: %s", all)
 		}
 	})

@@ -11,8 +11,8 @@ import (
 	"time"
 
 	"github.com/lethe/lethe/accountdata"
-	"github.com/lethe/lethe/internal/rig"
 	"github.com/lethe/lethe/internal/seq"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -29,7 +29,7 @@ type faultyHost struct {
 	fail func(call string, room matrix.RoomID) error
 }
 
-func failWith(r *rig.Rig, fail func(call string, room matrix.RoomID) error) {
+func failWith(r *memrig.Rig, fail func(call string, room matrix.RoomID) error) {
 	h := faultyHost{r.Host, fail}
 	r.Config.Deactivation.Host, r.Config.Deactivation.Accounts = h, h
 	r.Config.Membership.Host, r.Config.Erasure.Host, r.Config.AccountData.Store = h, h, h
@@ -86,59 +86,59 @@ func (h faultyHost) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix
 	return results, nil
 }
 
-func joined(r *rig.Rig, n int) (rooms []matrix.RoomID) {
+func joined(r *memrig.Rig, n int) (rooms []matrix.RoomID) {
 	for range n {
-		rooms = append(rooms, r.Room(rig.Remote, rig.Alice))
+		rooms = append(rooms, r.Room(memrig.Remote, memrig.Alice))
 	}
 	return rooms
 }
 
-func with(r *rig.Rig, sender matrix.UserID, m matrix.Membership) matrix.RoomID {
-	return r.Host.SetMembership(r.Room(rig.Remote), sender, rig.Alice, m).Room
+func with(r *memrig.Rig, sender matrix.UserID, m matrix.Membership) matrix.RoomID {
+	return r.Host.SetMembership(r.Room(memrig.Remote), sender, memrig.Alice, m).Room
 }
 
 // wantLeft checks that each room has had one marked leave and no other new
 // event, and is forgotten.
-func wantLeft(t *testing.T, r *rig.Rig, rooms ...matrix.RoomID) {
+func wantLeft(t *testing.T, r *memrig.Rig, rooms ...matrix.RoomID) {
 	t.Helper()
 	for _, room := range rooms {
-		leave, events := r.Member(room, rig.Alice), len(r.Host.Timeline(room))
-		if string(leave.Content) != marked || leave.Sender != rig.Alice || events != 4 || !r.Forgotten(room, rig.Alice) {
-			t.Errorf("%s has %d events and ends in %s; forgotten: %v", room, events, leave.Content, r.Forgotten(room, rig.Alice))
+		leave, events := r.Member(room, memrig.Alice), len(r.Host.Timeline(room))
+		if string(leave.Content) != marked || leave.Sender != memrig.Alice || events != 4 || !r.Forgotten(room, memrig.Alice) {
+			t.Errorf("%s has %d events and ends in %s; forgotten: %v", room, events, leave.Content, r.Forgotten(room, memrig.Alice))
 		}
 	}
 }
 
 func TestBeforeThe200TheAccountIsDeadAndErased(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		message, otherDevice := r.Say(r.Room(rig.Alice), rig.Alice, "secret"), r.Host.Login(rig.Alice)
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		message, otherDevice := r.Say(r.Room(memrig.Alice), memrig.Alice, "secret"), r.Host.Login(memrig.Alice)
 		deactivate(r, `,"erase":true`).OK() // she has no profile and no 3PID
 
-		r.Serve(rig.Request(otherDevice, "GET", rig.Path("sync"), "")).Want(401, "M_UNKNOWN_TOKEN")
+		r.Serve(memrig.Request(otherDevice, "GET", memrig.Path("sync"), "")).Want(401, "M_UNKNOWN_TOKEN")
 		r.Do("", "POST", path, body(`,"user":"alice"`, "")).Want(401, "M_FORBIDDEN")
-		if r.Host.Login(rig.Alice) != "" {
+		if r.Host.Login(memrig.Alice) != "" {
 			t.Error("a login without a password still works")
 		}
-		r.Join(message.Room, rig.Bob)
-		if got := r.Do(rig.Bob, "GET", rig.Path("rooms", message.Room, "event", message.ID), "").OK().Get("content").Raw; got != "{}" {
+		r.Join(message.Room, memrig.Bob)
+		if got := r.Do(memrig.Bob, "GET", memrig.Path("rooms", message.Room, "event", message.ID), "").OK().Get("content").Raw; got != "{}" {
 			t.Errorf("a newcomer reads %s", got)
 		}
 	})
 }
 
 func TestJoinsInvitesAndKnocksAreLeftAndBansStay(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		rooms := append(joined(r, 1), with(r, rig.Remote, matrix.Invite), with(r, rig.Alice, matrix.Knock))
-		banned, bobs := with(r, rig.Remote, matrix.Ban), r.Room(rig.Bob)
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		rooms := append(joined(r, 1), with(r, memrig.Remote, matrix.Invite), with(r, memrig.Alice, matrix.Knock))
+		banned, bobs := with(r, memrig.Remote, matrix.Ban), r.Room(memrig.Bob)
 		earlier := joined(r, 1)[0]
-		r.Leave(earlier, rig.Alice)
+		r.Leave(earlier, memrig.Alice)
 		deactivate(r, "").OK()
 		r.Settle()
 		wantLeft(t, r, rooms...)
-		if r.Member(banned, rig.Alice).Membership() != matrix.Ban || r.Member(bobs, rig.Bob).Membership() != matrix.Join {
+		if r.Member(banned, memrig.Alice).Membership() != matrix.Ban || r.Member(bobs, memrig.Bob).Membership() != matrix.Join {
 			t.Error("the ban, or another user's membership, changed")
 		}
-		if r.Forgotten(earlier, rig.Alice) {
+		if r.Forgotten(earlier, memrig.Alice) {
 			t.Error("the room that was left earlier is forgotten")
 		}
 	})
@@ -149,20 +149,20 @@ func TestTheMarkerHasItsOwnSwitch(t *testing.T) {
 		`{"membership":"leave"}`:                      func(c *deactivation.Config) { c.NoMarker = true },
 		`{"membership":"leave","m.deactivated":true}`: func(c *deactivation.Config) { c.MarkerNames = matrix.Stable },
 	} {
-		rig.Run(t, func(t *testing.T, r *rig.Rig) {
+		memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 			configure(r.Config.Deactivation)
 			r.Restart()
-			room := r.Room(rig.Alice)
+			room := r.Room(memrig.Alice)
 			deactivate(r, "").OK()
-			if r.Settle(); string(r.Member(room, rig.Alice).Content) != want {
-				t.Errorf("got %s, want %s", r.Member(room, rig.Alice).Content, want)
+			if r.Settle(); string(r.Member(room, memrig.Alice).Content) != want {
+				t.Errorf("got %s, want %s", r.Member(room, memrig.Alice).Content, want)
 			}
 		})
 	}
 }
 
 func TestTheRestOfAHundredLeavesFollowARestart(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Deactivation.Batch = 10
 		r.Restart()
 		rooms := joined(r, 100)
@@ -170,13 +170,13 @@ func TestTheRestOfAHundredLeavesFollowARestart(t *testing.T) {
 		for range 2 + 5 {
 			r.Step()
 		}
-		if p, _ := progress(r, rig.Alice); p.Rooms != 50 || p.Done {
+		if p, _ := progress(r, memrig.Alice); p.Rooms != 50 || p.Done {
 			t.Errorf("half-way, the progress is %+v", p)
 		}
 		r.Restart()
 		r.Settle()
 		wantLeft(t, r, rooms...)
-		if p, _ := progress(r, rig.Alice); p.Rooms != 0 || !p.Done || p.GivenUp != nil {
+		if p, _ := progress(r, memrig.Alice); p.Rooms != 0 || !p.Done || p.GivenUp != nil {
 			t.Errorf("at the end, the progress is %+v", p)
 		}
 	})
@@ -184,8 +184,8 @@ func TestTheRestOfAHundredLeavesFollowARestart(t *testing.T) {
 
 func TestARoomThatFailsHoldsUpNoOther(t *testing.T) {
 	for _, m := range []matrix.Membership{matrix.Invite, matrix.Join} {
-		rig.Case(t, string(m), func(t *testing.T, r *rig.Rig) {
-			dead, rooms, attempts := with(r, rig.Alice, m), joined(r, 3), 0
+		memrig.Case(t, string(m), func(t *testing.T, r *memrig.Rig) {
+			dead, rooms, attempts := with(r, memrig.Alice, m), joined(r, 3), 0
 			failWith(r, func(call string, room matrix.RoomID) error {
 				if call == "Send" && room == dead && attempts >= 0 {
 					attempts++
@@ -198,7 +198,7 @@ func TestARoomThatFailsHoldsUpNoOther(t *testing.T) {
 			wantLeft(t, r, rooms...)
 
 			r.Settle()
-			p, _ := progress(r, rig.Alice)
+			p, _ := progress(r, memrig.Alice)
 			if attempts < 40 || !p.Done || len(p.GivenUp) != 1 || p.GivenUp[0].Room != dead || p.GivenUp[0].Reason != "leaving: down" {
 				t.Fatalf("after %d attempts the progress is %+v", attempts, p)
 			}
@@ -213,9 +213,9 @@ func TestARoomThatFailsHoldsUpNoOther(t *testing.T) {
 
 func TestAnyOneFailureEndsInTheSameState(t *testing.T) {
 	for n, reached := 0, true; reached; n++ {
-		rig.Case(t, fmt.Sprint("call ", n), func(t *testing.T, r *rig.Rig) {
-			rooms := append(joined(r, 2), with(r, rig.Remote, matrix.Invite))
-			key := accountdata.Key{User: rig.Alice, Type: "m.push_rules"}
+		memrig.Case(t, fmt.Sprint("call ", n), func(t *testing.T, r *memrig.Rig) {
+			rooms := append(joined(r, 2), with(r, memrig.Remote, matrix.Invite))
+			key := accountdata.Key{User: memrig.Alice, Type: "m.push_rules"}
 			r.Must(r.AccountData.Set(t.Context(), key, []byte(`{"a":1}`)))
 			servers, calls := bind(r, email("a")), 0
 			failWith(r, func(string, matrix.RoomID) error {
@@ -229,8 +229,8 @@ func TestAnyOneFailureEndsInTheSameState(t *testing.T) {
 			reached, calls = calls > n, n+1
 
 			wantLeft(t, r, rooms...)
-			account, _ := r.Host.Account(rig.Alice)
-			erasures, _ := r.Store.Erasures(t.Context(), []matrix.UserID{rig.Alice})
+			account, _ := r.Host.Account(memrig.Alice)
+			erasures, _ := r.Store.Erasures(t.Context(), []matrix.UserID{memrig.Alice})
 			content, _ := r.Host.AccountData(t.Context(), key)
 			if !account.Locked || account.DisplayName != "" || len(erasures) != 1 || string(content) != "{}" || len(servers.asked) != 1 {
 				t.Errorf("account %+v, erasures %v, data %s, unbinds %v", account, erasures, content, servers.asked)
@@ -240,10 +240,10 @@ func TestAnyOneFailureEndsInTheSameState(t *testing.T) {
 }
 
 func TestOnlyEraseRemovesDataAndAskingAgainMayAddIt(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		bind(r, email("a"))
 		room := joined(r, 1)[0]
-		keys := []accountdata.Key{{User: rig.Alice, Type: "m.push_rules"}, {User: rig.Alice, Room: room, Type: "m.tag"}, {User: rig.Bob, Type: "t"}}
+		keys := []accountdata.Key{{User: memrig.Alice, Type: "m.push_rules"}, {User: memrig.Alice, Room: room, Type: "m.tag"}, {User: memrig.Bob, Type: "t"}}
 		for _, key := range keys {
 			r.Must(r.AccountData.Set(t.Context(), key, []byte(`{"a":1}`)))
 		}
@@ -251,11 +251,11 @@ func TestOnlyEraseRemovesDataAndAskingAgainMayAddIt(t *testing.T) {
 			erase bool
 			want  string
 		}{{false, `false Alice 1 {"a":1} {"a":1} {"a":1}`}, {true, `true  0 {} {} {"a":1}`}, {false, `true  0 {} {} {"a":1}`}} {
-			_, err := r.Deactivation.Deactivate(t.Context(), rig.Alice, deactivation.Request{Erase: step.erase})
+			_, err := r.Deactivation.Deactivate(t.Context(), memrig.Alice, deactivation.Request{Erase: step.erase})
 			r.Must(err)
 			r.Settle()
-			p, _ := progress(r, rig.Alice)
-			account, _ := r.Host.Account(rig.Alice)
+			p, _ := progress(r, memrig.Alice)
+			account, _ := r.Host.Account(memrig.Alice)
 			got := fmt.Sprintf("%v %s %d", p.Erase, account.DisplayName, len(account.Bindings))
 			for _, key := range keys {
 				content, _ := r.Host.AccountData(t.Context(), key)
@@ -270,28 +270,28 @@ func TestOnlyEraseRemovesDataAndAskingAgainMayAddIt(t *testing.T) {
 }
 
 func TestRedactionsGoBeforeTheLeave(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Redaction.Batch = 2
 		r.Restart()
-		other, events := joined(r, 1), []matrix.Event{r.Say(r.Room(rig.Alice), rig.Alice, "root")}
+		other, events := joined(r, 1), []matrix.Event{r.Say(r.Room(memrig.Alice), memrig.Alice, "root")}
 		for range 20 {
-			events = append(events, r.Relate(events[0], rig.Remote, "m.thread"))
+			events = append(events, r.Relate(events[0], memrig.Remote, "m.thread"))
 		}
 		room := events[0].Room
-		r.Do(rig.Alice, "PUT", rig.Path("rooms", room, "redact", events[0].ID, "1"), `{"with_rel_types":["*"]}`).OK()
+		r.Do(memrig.Alice, "PUT", memrig.Path("rooms", room, "redact", events[0].ID, "1"), `{"with_rel_types":["*"]}`).OK()
 		deactivate(r, "").OK()
 		r.Drain()
 		wantLeft(t, r, other...)
 		r.Settle()
 		r.WantRedacted(room, events...)
-		if got := string(r.Member(room, rig.Alice).Content); got != marked {
+		if got := string(r.Member(room, memrig.Alice).Content); got != marked {
 			t.Errorf("the membership is %s", got)
 		}
 	})
 }
 
 func TestRoomsAreListedAgainAndLaterInvitesRefused(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Host.Subscribe(nil)
 		deactivate(r, "").OK()
 		r.Drain()
@@ -300,19 +300,19 @@ func TestRoomsAreListedAgainAndLaterInvitesRefused(t *testing.T) {
 		wantLeft(t, r, underWay...)
 
 		r.Restart()
-		room := with(r, rig.Remote, matrix.Invite)
-		r.Host.SetMembership(room, rig.Remote, rig.Bob, matrix.Invite)
+		room := with(r, memrig.Remote, matrix.Invite)
+		r.Host.SetMembership(room, memrig.Remote, memrig.Bob, matrix.Invite)
 		for range 2 {
-			if r.Settle(); string(r.Member(room, rig.Alice).Content) != marked || r.Member(room, rig.Bob).Membership() != matrix.Invite {
-				t.Errorf("alice has %s, bob %s", r.Member(room, rig.Alice).Content, r.Member(room, rig.Bob).Content)
+			if r.Settle(); string(r.Member(room, memrig.Alice).Content) != marked || r.Member(room, memrig.Bob).Membership() != matrix.Invite {
+				t.Errorf("alice has %s, bob %s", r.Member(room, memrig.Alice).Content, r.Member(room, memrig.Bob).Content)
 			}
-			r.Host.SetMembership(room, rig.Remote, rig.Alice, matrix.Invite)
+			r.Host.SetMembership(room, memrig.Remote, memrig.Alice, matrix.Invite)
 		}
 	})
 }
 
 func TestReactivationCancelsWhatIsQueued(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		r.Config.Deactivation.Batch = 1
 		rooms, servers := joined(r, 3), bind(r, email("down"))
 		failWith(r, func(call string, _ matrix.RoomID) error {
@@ -327,21 +327,21 @@ func TestReactivationCancelsWhatIsQueued(t *testing.T) {
 		go r.Step() // the first leave is under way
 		synctest.Wait()
 
-		r.Must(r.Deactivation.Cancel(t.Context(), rig.Alice))
+		r.Must(r.Deactivation.Cancel(t.Context(), memrig.Alice))
 		wantLeft(t, r, rooms[0])
-		r.Host.SetAccount(rig.Alice, lethetest.Account{})
+		r.Host.SetAccount(memrig.Alice, lethetest.Account{})
 		if jobs := r.Jobs(queue.Filter{}); len(jobs) > 0 {
 			t.Errorf("still queued: %v", jobs)
 		}
-		invited, message := with(r, rig.Remote, matrix.Invite), r.Say(rooms[1], rig.Alice, "I am back")
+		invited, message := with(r, memrig.Remote, matrix.Invite), r.Say(rooms[1], memrig.Alice, "I am back")
 		r.Settle()
-		r.Join(rooms[1], rig.Bob)
-		read := r.Do(rig.Bob, "GET", rig.Path("rooms", rooms[1], "event", message.ID), "").OK().Body.String()
-		if _, deactivated := progress(r, rig.Alice); deactivated || len(servers.asked) != 1 || !strings.Contains(read, "I am back") {
+		r.Join(rooms[1], memrig.Bob)
+		read := r.Do(memrig.Bob, "GET", memrig.Path("rooms", rooms[1], "event", message.ID), "").OK().Body.String()
+		if _, deactivated := progress(r, memrig.Alice); deactivated || len(servers.asked) != 1 || !strings.Contains(read, "I am back") {
 			t.Errorf("deactivated %v, unbinds %v, bob reads %s", deactivated, servers.asked, read)
 		}
 		for _, room := range []matrix.RoomID{rooms[1], rooms[2], invited} {
-			if !r.Member(room, rig.Alice).Membership().Active() {
+			if !r.Member(room, memrig.Alice).Membership().Active() {
 				t.Errorf("%s was left after the reactivation", room)
 			}
 		}
@@ -374,7 +374,7 @@ func (s *dyingStore) SaveDeactivation(ctx context.Context, record deactivation.R
 
 func TestARequestThatDiesDoesAllOrNothing(t *testing.T) {
 	for writes, all := range []bool{false, false, true, true} {
-		rig.Case(t, fmt.Sprint("after ", writes, " writes"), func(t *testing.T, r *rig.Rig) {
+		memrig.Case(t, fmt.Sprint("after ", writes, " writes"), func(t *testing.T, r *memrig.Rig) {
 			store := &dyingStore{r.Store, r.Store, writes}
 			r.Config.Deactivation.Store, r.Config.Queue.Store = store, store
 			rooms, servers := joined(r, 1), bind(r, email("a"))
@@ -388,7 +388,7 @@ func TestARequestThatDiesDoesAllOrNothing(t *testing.T) {
 				return
 			}
 			answer.Want(500, "M_UNKNOWN")
-			if wantUntouched(t, r); servers.asked != nil || r.Member(rooms[0], rig.Alice).Membership() != matrix.Join {
+			if wantUntouched(t, r); servers.asked != nil || r.Member(rooms[0], memrig.Alice).Membership() != matrix.Join {
 				t.Error("part of the work was done")
 			}
 		})
@@ -409,24 +409,24 @@ func (h hangingHost) Send(ctx context.Context, batch []matrix.Outgoing) ([]matri
 }
 
 func TestInvitesFromServersThatHangDoNotTakeUpTheWorkers(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		host := hangingHost{r.Host, map[matrix.RoomID]bool{}}
 		r.Config.Deactivation.Host = host
 		r.Restart()
 		deactivate(r, "").OK()
 		r.Settle()
 		for range 40 {
-			host.dead[with(r, rig.Remote, matrix.Invite)] = true
+			host.dead[with(r, memrig.Remote, matrix.Invite)] = true
 		}
-		healthy := with(r, rig.Remote, matrix.Invite)
+		healthy := with(r, memrig.Remote, matrix.Invite)
 		ctx, stop := context.WithCancel(t.Context())
 		defer stop()
 		go r.Run(ctx)
 
 		for range 20 {
-			message := r.Say(r.Room(rig.Bob), rig.Bob, "hello")
-			edit := r.Relate(message, rig.Bob, "m.replace")
-			r.Do(rig.Bob, "PUT", rig.Path("rooms", message.Room, "redact", message.ID, "1"), `{"with_rel_types":["*"]}`).OK()
+			message := r.Say(r.Room(memrig.Bob), memrig.Bob, "hello")
+			edit := r.Relate(message, memrig.Bob, "m.replace")
+			r.Do(memrig.Bob, "PUT", memrig.Path("rooms", message.Room, "redact", message.ID, "1"), `{"with_rel_types":["*"]}`).OK()
 			time.Sleep(11 * time.Second) // at worst a first attempt before the scan, and one before the batch
 			r.WantRedacted(message.Room, message, edit)
 		}

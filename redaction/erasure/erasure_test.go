@@ -9,7 +9,7 @@ import (
 	"testing"
 
 	"github.com/lethe/lethe/adapter/memstore"
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction/erasure"
@@ -39,7 +39,7 @@ func Example() {
 	// @carol:example.org [true] <nil>
 }
 
-func hidden(r *rig.Rig, viewer erasure.Viewer, events ...matrix.Event) []bool {
+func hidden(r *memrig.Rig, viewer erasure.Viewer, events ...matrix.Event) []bool {
 	hidden, err := r.Erasure.Hidden(context.Background(), viewer, events)
 	r.Must(err)
 	return hidden
@@ -79,27 +79,27 @@ func TestWhoKeepsTheOriginal(t *testing.T) {
 		"joined profile join erase":     true,
 		"profile erase join":            false,
 	} {
-		rig.Case(t, story, func(t *testing.T, r *rig.Rig) {
-			room := r.Room(rig.Alice)
+		memrig.Case(t, story, func(t *testing.T, r *memrig.Rig) {
+			room := r.Room(memrig.Alice)
 			var e matrix.Event
 			for step := range strings.FieldsSeq(story) {
 				switch step {
 				case "say":
-					e = r.Say(room, rig.Alice, "secret")
+					e = r.Say(room, memrig.Alice, "secret")
 				case "profile":
-					e = r.Join(room, rig.Alice)
+					e = r.Join(room, memrig.Alice)
 				case "erase":
-					r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
+					r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
 				case "resume":
-					r.Must(r.Erasure.Resume(t.Context(), rig.Alice))
+					r.Must(r.Erasure.Resume(t.Context(), memrig.Alice))
 				case "join", "leave", "invite", "knock":
-					r.Host.SetMembership(room, rig.Remote, rig.Remote, matrix.Membership(step))
+					r.Host.SetMembership(room, memrig.Remote, memrig.Remote, matrix.Membership(step))
 				default:
-					r.SetState(room, rig.Bob, matrix.TypeHistoryVisibility, "", `{"history_visibility":"`+step+`"}`)
+					r.SetState(room, memrig.Bob, matrix.TypeHistoryVisibility, "", `{"history_visibility":"`+step+`"}`)
 				}
 			}
 			r.Join(room, "@late:remote.example")
-			for _, viewer := range []erasure.Viewer{{User: rig.Remote}, {Server: "remote.example"}} {
+			for _, viewer := range []erasure.Viewer{{User: memrig.Remote}, {Server: "remote.example"}} {
 				if hidden(r, viewer, e)[0] == keeps {
 					t.Errorf("%+v: keeping is not %v", viewer, keeps)
 				}
@@ -120,36 +120,36 @@ func TestABackfilledMembershipCountsForNothing(t *testing.T) {
 }
 
 func TestOnlyTheErasedUsersEventsAreHidden(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		room := r.Room(rig.Alice, rig.Bob)
-		name := func() matrix.Event { return r.SetState(room, rig.Alice, "m.room.name", "", `{"name":"n"}`) }
-		events := append(r.Host.Timeline(room), name(), name(), r.Say(room, rig.Alice, "a"), r.Say(room, rig.Bob, "b"),
-			matrix.Event{ID: "$unknown", Room: room, Sender: rig.Alice})
-		r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
-		r.Join(room, rig.Carol)
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		room := r.Room(memrig.Alice, memrig.Bob)
+		name := func() matrix.Event { return r.SetState(room, memrig.Alice, "m.room.name", "", `{"name":"n"}`) }
+		events := append(r.Host.Timeline(room), name(), name(), r.Say(room, memrig.Alice, "a"), r.Say(room, memrig.Bob, "b"),
+			matrix.Event{ID: "$unknown", Room: room, Sender: memrig.Alice})
+		r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
+		r.Join(room, memrig.Carol)
 		// create, her join, his join, old name, name, hers, his, unknown
 		want := []bool{false, true, false, true, false, true, false, true}
-		for _, viewer := range []erasure.Viewer{{User: rig.Carol}, {Server: "other.example"}, {}} {
+		for _, viewer := range []erasure.Viewer{{User: memrig.Carol}, {Server: "other.example"}, {}} {
 			if got := hidden(r, viewer, events...); !slices.Equal(got, want) {
 				t.Errorf("%+v: got %v, want %v", viewer, got, want)
 			}
 		}
-		if err := r.Erasure.Erase(t.Context(), rig.Remote); err == nil {
+		if err := r.Erasure.Erase(t.Context(), memrig.Remote); err == nil {
 			t.Error("a remote user was erased")
 		}
 	})
 }
 
 func TestANewcomerReadsCopiesAndNothingIsRedacted(t *testing.T) {
-	rig.Run(t, func(t *testing.T, r *rig.Rig) {
-		room := r.Room(rig.Alice, rig.Bob)
-		r.SetState(room, rig.Alice, matrix.TypeMember, string(rig.Alice), `{"membership":"join","displayname":"secret"}`)
-		r.Say(room, rig.Alice, "secret")
-		r.Do(rig.Alice, "POST", rig.Path("account", "deactivate"), `{"erase":true,"auth":{"type":"m.login.password","password":"`+rig.Password+`"}}`).OK()
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		room := r.Room(memrig.Alice, memrig.Bob)
+		r.SetState(room, memrig.Alice, matrix.TypeMember, string(memrig.Alice), `{"membership":"join","displayname":"secret"}`)
+		r.Say(room, memrig.Alice, "secret")
+		r.Do(memrig.Alice, "POST", memrig.Path("account", "deactivate"), `{"erase":true,"auth":{"type":"m.login.password","password":"`+memrig.Password+`"}}`).OK()
 		r.Settle()
-		r.Join(room, rig.Carol)
-		for _, path := range []string{rig.Path("rooms", room, "messages"), rig.Path("sync")} {
-			member, newcomer := r.Do(rig.Bob, "GET", path, "").OK().Body.String(), r.Do(rig.Carol, "GET", path, "").OK().Body.String()
+		r.Join(room, memrig.Carol)
+		for _, path := range []string{memrig.Path("rooms", room, "messages"), memrig.Path("sync")} {
+			member, newcomer := r.Do(memrig.Bob, "GET", path, "").OK().Body.String(), r.Do(memrig.Carol, "GET", path, "").OK().Body.String()
 			if strings.Count(member, "secret") != 3 || !strings.Contains(member, "msc3759") {
 				t.Errorf("a member reads %s", member)
 			}

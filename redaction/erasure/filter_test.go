@@ -7,23 +7,23 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/lethe/lethe/internal/rig"
+	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction/erasure"
 )
 
 func TestFilterLeaksNothing(t *testing.T) {
-	r := rig.New(t)
-	room := r.Room(rig.Bob, rig.Alice)
+	r := memrig.New(t)
+	room := r.Room(memrig.Bob, memrig.Alice)
 	add := func(id matrix.EventID, sender matrix.UserID, eventType string, key *string) {
 		r.Host.Add(matrix.Event{ID: id, Room: room, Sender: sender, Type: eventType, StateKey: key})
 	}
-	add("$hers", rig.Alice, "t", nil)
-	add("$old", rig.Alice, "m.room.topic", new(""))
-	add("$topic", rig.Bob, "m.room.topic", new(""))
-	add("$name", rig.Alice, "m.room.name", new(""))
-	r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
-	r.Join(room, rig.Carol)
+	add("$hers", memrig.Alice, "t", nil)
+	add("$old", memrig.Alice, "m.room.topic", new(""))
+	add("$topic", memrig.Bob, "m.room.topic", new(""))
+	add("$name", memrig.Alice, "m.room.name", new(""))
+	r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
+	r.Join(room, memrig.Carol)
 
 	deep := strings.Repeat("[", 32_000) + strings.Repeat("]", 32_000)
 	expand := strings.NewReplacer(
@@ -77,7 +77,7 @@ func TestFilterLeaksNothing(t *testing.T) {
 	} {
 		t.Run(tc.name, func(t *testing.T) {
 			in := []byte(expand(tc.in))
-			got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: rig.Carol}, room, in)
+			got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: memrig.Carol}, room, in)
 			if err != nil || tc.want == same && &got[0] != &in[0] || tc.want != same && string(got) != expand(tc.want) {
 				t.Errorf("%v\ngot  %.900s\nwant %.900s", err, got, expand(tc.want))
 			}
@@ -86,11 +86,11 @@ func TestFilterLeaksNothing(t *testing.T) {
 
 	t.Run("a member keeps what the response says is in their room", func(t *testing.T) {
 		for _, in := range []string{`{"rooms":{"join":{ROOM:{"timeline":{"events":[HERS]}}}}}`, `{"notifications":[{"event":HERS,"room_id":ROOM}]}`} {
-			if got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: rig.Bob}, "", []byte(expand(in))); err != nil || string(got) != expand(in) {
+			if got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: memrig.Bob}, "", []byte(expand(in))); err != nil || string(got) != expand(in) {
 				t.Errorf("got %s, %v", got, err)
 			}
 		}
-		if got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: rig.Bob}, "", []byte(expand("HERS"))); err != nil || string(got) != expand("COPY") {
+		if got, err := r.Erasure.Filter(t.Context(), erasure.Viewer{User: memrig.Bob}, "", []byte(expand("HERS"))); err != nil || string(got) != expand("COPY") {
 			t.Errorf("with no room at all: got %s, %v", got, err)
 		}
 	})
@@ -105,13 +105,13 @@ func TestFilterLeaksNothing(t *testing.T) {
 
 func TestFederationEventsAreKnownByTheirHash(t *testing.T) {
 	for version, encoding := range map[string]*base64.Encoding{"3": base64.RawStdEncoding, "11": base64.RawURLEncoding} {
-		rig.Case(t, "version "+version, func(t *testing.T, r *rig.Rig) {
-			room := r.Host.CreateRoom(rig.Alice, version)
+		memrig.Case(t, "version "+version, func(t *testing.T, r *memrig.Rig) {
+			room := r.Host.CreateRoom(memrig.Alice, version)
 			keys := fmt.Sprintf(`"depth":3,"hashes":{"sha256":"h"},"room_id":%q,"sender":"@alice:example.org"`, room)
 			sum := sha256.Sum256([]byte(`{"content":{},` + keys + `,"type":"t"}`))
-			r.Join(room, rig.Remote)
-			r.Host.Add(matrix.Event{ID: matrix.EventID("$" + encoding.EncodeToString(sum[:])), Room: room, Sender: rig.Alice, Type: "t"})
-			r.Must(r.Erasure.Erase(t.Context(), rig.Alice))
+			r.Join(room, memrig.Remote)
+			r.Host.Add(matrix.Event{ID: matrix.EventID("$" + encoding.EncodeToString(sum[:])), Room: room, Sender: memrig.Alice, Type: "t"})
+			r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
 			r.Join(room, "@eve:late.example")
 
 			original := `{"pdus":[{"type":"t","signatures":{"s":1},"content":{"body":"secret"},` + keys + `}]}`

@@ -11,8 +11,8 @@ import (
 	"unicode/utf8"
 
 	"github.com/lethe/lethe/adapter/memstore"
-	"github.com/lethe/lethe/internal/jsontest"
 	"github.com/lethe/lethe/internal/listing"
+	"github.com/lethe/lethe/internal/testing/jsontest"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"

@@ -1,2 +1,0 @@
-// Package docs has only tests, which keep the manual true to the code.
-package docs
