@@ -2,6 +2,7 @@ package matrix
 
 import (
 	"net/netip"
+	"slices"
 	"strings"
 	"unicode/utf8"
 )
@@ -18,6 +19,12 @@ type EventID string
 // A ServerName is a DNS name, an IPv4 address or a bracketed IPv6 address,
 // with an optional port.
 type ServerName string
+
+// ServerNames lists the further names under which one homeserver has users.
+type ServerNames []ServerName
+
+// Has reports whether name is in the list.
+func (names ServerNames) Has(name ServerName) bool { return slices.Contains(names, name) }
 
 const maxIDLength = 255
 
