@@ -95,7 +95,7 @@ func TestBetweenAnnouncementAndCommit(t *testing.T) {
 		alice.wantIntact(room, child)
 		// A child that lethe has tried to redact is in the index.
 		eventually(t, func() error {
-			return db.QueryRowContext(t.Context(), `SELECT 1 FROM adapter_parents WHERE parent = $1`, parent).Scan(new(int))
+			return db.QueryRowContext(t.Context(), `SELECT 1 FROM adapter_events WHERE parent = $1`, parent).Scan(new(int))
 		})
 		var whole string
 		check(t, db.QueryRowContext(t.Context(), `SELECT headered_event_json FROM syncapi_output_room_events WHERE event_id = $1`, child).Scan(&whole))

@@ -14,10 +14,13 @@ import (
 
 // Dendrite's index of relations and its output stream both lack soft-failed and
 // backfilled events. So we follow its table of events, and keep an index beside
-// it that has a row for each one that we have passed to the event hook.
+// it, by parent and by sender, that has a row for each event that we have passed
+// to the event hook. It replaces adapter_parents, which lacks the senders.
 const childrenSchema = `
-	CREATE TABLE IF NOT EXISTS adapter_parents (event_nid BIGINT PRIMARY KEY, parent TEXT);
-	CREATE INDEX IF NOT EXISTS adapter_parents_idx ON adapter_parents (parent) WHERE parent IS NOT NULL`
+	DROP TABLE IF EXISTS adapter_parents;
+	CREATE TABLE IF NOT EXISTS adapter_events (event_nid BIGINT PRIMARY KEY, room_nid BIGINT NOT NULL, depth BIGINT NOT NULL, sender TEXT, parent TEXT);
+	CREATE INDEX IF NOT EXISTS adapter_events_parent_idx ON adapter_events (parent) WHERE parent IS NOT NULL;
+	CREATE INDEX IF NOT EXISTS adapter_events_sender_idx ON adapter_events (sender, room_nid, depth, event_nid)`
 
 // Children implements redaction.Host. It never lags.
 func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error] {
@@ -25,7 +28,7 @@ func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.E
 		return each[matrix.EventID](nil, err)
 	}
 	return each(query(ctx, h.RoomDB, column[matrix.EventID],
-		`SELECT event_id FROM adapter_parents JOIN roomserver_events USING (event_nid) WHERE `+inRoom+` AND parent = $2`, room, parent))
+		`SELECT event_id FROM adapter_events JOIN roomserver_events USING (event_nid, room_nid) WHERE `+inRoom+` AND parent = $2`, room, parent))
 }
 
 // sweep indexes the events that have no row yet. It looks back over the newest
@@ -36,8 +39,8 @@ func (h *Host) sweep(ctx context.Context) error {
 	for {
 		all := h.backfills.Load() == 0
 		events, err := h.events(ctx, selectEvents+`e.event_nid IN (SELECT event_nid FROM roomserver_events n
-			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_parents) AND NOT is_rejected AND (sent_to_output OR $1)
-			AND NOT EXISTS (SELECT 1 FROM adapter_parents WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`, all)
+			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_events) AND NOT is_rejected AND (sent_to_output OR $1)
+			AND NOT EXISTS (SELECT 1 FROM adapter_events WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`, all)
 		if all && h.backfills.Load() > 0 {
 			continue // one began meanwhile
 		}
@@ -53,10 +56,12 @@ func (h *Host) sweep(ctx context.Context) error {
 				}
 				parent = &relation.Parent
 			}
-			rows[i], args = fmt.Sprintf("($%d, $%d)", 2*i+1, 2*i+2), append(args, e.Position, parent)
+			sender := sql.NullString{String: string(e.Sender), Valid: e.Sender.Validate() == nil}
+			rows[i], args = fmt.Sprintf("(CAST($%d AS BIGINT), $%d, $%d)", 3*i+1, 3*i+2, 3*i+3), append(args, e.Position, sender, parent)
 		}
 		if err := h.RoomWriter.Do(h.RoomDB, nil, func(tx *sql.Tx) error {
-			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_parents VALUES `+strings.Join(rows, ","), args...)
+			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_events SELECT event_nid, room_nid, depth, column2, column3
+				FROM (VALUES `+strings.Join(rows, ",")+`) v, roomserver_events WHERE event_nid = column1 ON CONFLICT DO NOTHING`, args...)
 			return err
 		}); err != nil || len(events) < 500 {
 			return err
