@@ -20,6 +20,7 @@ import (
 	"github.com/matrix-org/dendrite/setup/config"
 	"github.com/matrix-org/dendrite/setup/jetstream"
 	"github.com/matrix-org/dendrite/setup/process"
+	syncdb "github.com/matrix-org/dendrite/syncapi/storage"
 	"github.com/matrix-org/dendrite/userapi"
 	userdb "github.com/matrix-org/dendrite/userapi/storage"
 	"github.com/nats-io/nats.go"
@@ -40,9 +41,10 @@ type Server struct {
 	RoomStore  roomdb.Database
 	RoomDB     *sql.DB
 	RoomWriter Writer
-	// SyncDB holds the copies of events that clients are served. It has its
-	// tables once Routes has been called.
-	SyncDB *sql.DB
+	// SyncDB holds the copies of events that clients are served, and SyncWriter
+	// runs the writes to it.
+	SyncDB     *sql.DB
+	SyncWriter Writer
 	// SpareDB is for tables that are not Dendrite's: a file of its own on
 	// SQLite, a pool of its own on PostgreSQL.
 	SpareDB *sql.DB
@@ -102,7 +104,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 		case &cfg.RoomServer.Database:
 			s.RoomDB, s.RoomWriter = db, writer
 		case &cfg.SyncAPI.Database:
-			s.SyncDB = db
+			s.SyncDB, s.SyncWriter = db, writer
 		}
 	}
 	if s.SpareDB, err = opts.openSpare(); err != nil {
@@ -110,6 +112,10 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	}
 	s.databases = append(s.databases, s.SpareDB)
 	if s.RoomStore, err = roomdb.Open(ctx, connections, &cfg.RoomServer.Database, caches); err != nil {
+		return nil, fmt.Errorf("opening the database: %w", err)
+	}
+	// Sync would make its tables only with the routes, too late for a caller to add to them.
+	if _, err = syncdb.NewSyncServerDatasource(ctx, connections, &cfg.SyncAPI.Database); err != nil {
 		return nil, fmt.Errorf("opening the database: %w", err)
 	}
 
