@@ -20,7 +20,7 @@ var ErrTooNew = errors.New("sqlstore: the database was migrated by a newer versi
 //go:embed schema
 var schema embed.FS
 
-const schemaVersion = 1
+const schemaVersion = 2
 
 // A Migration brings the schema from the version before to Version.
 type Migration struct {
@@ -72,10 +72,37 @@ func (s *Store) migrate(ctx context.Context, migrations []Migration, skip bool) 
 		return err
 	case version > schemaVersion:
 		return fmt.Errorf("%w: its schema is version %d, and this release knows up to %d", ErrTooNew, version, schemaVersion)
-	case version < schemaVersion:
-		return fmt.Errorf("sqlstore: the schema is version %d and must be %d: apply Migrations, or unset Config.SkipMigrations", version, schemaVersion)
+	}
+	s.migrated.Store(int64(version))
+	if version == 0 {
+		return lacks(1, "the store")
 	}
 	return nil
+}
+
+// has reports whether a migration is known to have been applied. It asks the
+// database nothing, and is for a call that can do without the migration.
+func (s *Store) has(migration int) bool { return s.migrated.Load() >= int64(migration) }
+
+// needs returns an error that names the feature and the migration, unless that
+// has been applied, which the host may have done since Open.
+func (s *Store) needs(ctx context.Context, migration int, feature string) error {
+	if s.has(migration) {
+		return nil
+	}
+	version, _, err := readOne(ctx, s, column[int64], `SELECT max(version) FROM lethe_migrations`)
+	if err != nil {
+		return err
+	}
+	if version < int64(migration) {
+		return lacks(migration, feature)
+	}
+	s.migrated.Store(version)
+	return nil
+}
+
+func lacks(migration int, feature string) error {
+	return fmt.Errorf("sqlstore: %s needs migration %d, which the database lacks: apply Migrations, or unset Config.SkipMigrations", feature, migration)
 }
 
 // apply runs what no other process has run meanwhile, and returns the version.

@@ -37,6 +37,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/internal/need"
@@ -67,7 +68,9 @@ type Config struct {
 	Prefix string
 
 	// SkipMigrations is for a host that applies [Migrations] itself. Open then
-	// changes nothing, and fails unless all of them have been applied.
+	// changes nothing, and fails only if the first has not been applied. A call
+	// that needs a later migration fails with an error that names it, until the
+	// host has applied that one; the store need not be opened again.
 	SkipMigrations bool
 }
 
@@ -82,6 +85,7 @@ type Store struct {
 	dialect Dialect
 	prefix  string
 
+	migrated atomic.Int64 // the schema's version when it was last read
 	spelling *strings.Replacer
 	prepared sync.Map      // on SQLite, from the text of a read to its *sql.Stmt
 	writer   chan struct{} // on SQLite, held by this store's one writer
