@@ -51,6 +51,10 @@ type Job struct {
 
 	// Lease is the token of the last claim.
 	Lease string `json:"-"`
+
+	// Yield is a hint to Store.PutJobs: if a Pending job with this ID is stored,
+	// that job stays as it is. The queue sets the hint, and no store keeps it.
+	Yield bool `json:"-"`
 }
 
 // A Filter selects the jobs that agree with each of its fields that is set.

@@ -11,7 +11,6 @@
 package queue
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"iter"
@@ -110,35 +109,6 @@ func (q *Queue) kinds() []string {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return slices.Sorted(maps.Keys(q.handlers))
-}
-
-// Put stores jobs, all or none, each in place of any with its ID; a job whose
-// state is Done removes that one. Unless set, a job is Pending, and added and
-// due now. An attempt at a replaced job cannot save its outcome.
-func (q *Queue) Put(ctx context.Context, jobs ...Job) error {
-	if len(jobs) == 0 {
-		return nil
-	}
-	now := time.Now()
-	jobs = slices.Clone(jobs)
-	for i := range jobs {
-		job := &jobs[i]
-		job.State = cmp.Or(job.State, Pending)
-		job.Added, job.Due = cmp.Or(job.Added, now), cmp.Or(job.Due, now)
-		job.Reason, job.Lease = clip(job.Reason), ""
-	}
-	if err := q.cfg.Store.PutJobs(ctx, jobs); err != nil {
-		return fmt.Errorf("queue: storing jobs: %w", err)
-	}
-	for _, job := range jobs {
-		switch job.State {
-		case Pending:
-			q.expect(job)
-		case GivenUp:
-			q.report(ctx, Report{ID: job.ID, State: GivenUp, Err: permanent(job.Reason)})
-		}
-	}
-	return nil
 }
 
 // Jobs yields the pending and given-up jobs that f selects, in any order.

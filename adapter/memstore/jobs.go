@@ -77,7 +77,10 @@ func (j *jobs) remove(e *entry) {
 func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 	return s.do(ctx, func() {
 		for _, job := range jobs {
-			job.Lease = ""
+			if old := s.jobs.find(job.ID); job.Yield && old != nil && old.State == queue.Pending {
+				continue
+			}
+			job.Lease, job.Yield = "", false
 			s.jobs.write(job)
 		}
 	})

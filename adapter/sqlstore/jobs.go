@@ -27,6 +27,14 @@ func jobValues(j queue.Job) []any {
 	}
 }
 
+// newJobValues is jobValues for a job that is put.
+func newJobValues(j queue.Job) []any {
+	if j.Lease = ""; isDone(j) {
+		j.Data = nil
+	}
+	return jobValues(j)
+}
+
 func scanJob(row scanner) (j queue.Job, err error) {
 	var added, due int64
 	err = row.Scan(&j.User, &j.Kind, &j.Room, &j.Item, &j.Lease, &j.State, &added, &due, &j.Early, &j.Failures, &j.Reason, &j.Data)
@@ -46,19 +54,28 @@ func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 	// A job to remove is first written like the others, and then deleted: that
 	// way all rows are taken in one order. No other transaction sees it as done.
 	const query = `
-		INSERT INTO lethe_jobs (` + jobColumns + `) VALUES {rows} ON CONFLICT (` + jobKey + `) DO UPDATE
+		INSERT INTO lethe_jobs AS j (` + jobColumns + `) VALUES {rows} ON CONFLICT (` + jobKey + `) DO UPDATE
 		SET lease = excluded.lease, state = excluded.state, added_at = excluded.added_at, due_at = excluded.due_at,
 			early = excluded.early, failures = excluded.failures, reason = excluded.reason, data = excluded.data`
 	err := s.write(ctx, func(tx tx) error {
-		err := insert(ctx, tx, query, jobs, func(j queue.Job) []any {
-			if j.Lease = ""; isDone(j) {
-				j.Data = nil
+		for rest := jobs; len(rest) > 0; {
+			n := slices.IndexFunc(rest, func(j queue.Job) bool { return j.Yield != rest[0].Yield })
+			if n < 0 {
+				n = len(rest)
 			}
-			return jobValues(j)
-		})
-		if err == nil && slices.ContainsFunc(jobs, isDone) {
-			_, err = tx.exec(ctx, `DELETE FROM lethe_jobs WHERE state = 'done'`)
+			query := query
+			if rest[0].Yield {
+				query += ` WHERE j.state <> 'pending'`
+			}
+			if err := insert(ctx, tx, query, rest[:n], newJobValues); err != nil {
+				return err
+			}
+			rest = rest[n:]
 		}
+		if !slices.ContainsFunc(jobs, isDone) {
+			return nil
+		}
+		_, err := tx.exec(ctx, `DELETE FROM lethe_jobs WHERE state = 'done'`)
 		return err
 	})
 	if err == nil && len(jobs) >= burst && s.dialect == PostgreSQL {
@@ -164,13 +181,13 @@ func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
 // throughout is yielded once, and one that comes or goes meanwhile at most once.
 func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, error] {
 	return paged(func(after *queue.Job, limit int) ([]queue.Job, error) {
-		query, args := jobsPage(f, after, limit)
+		query, args := s.jobsPage(f, after, limit)
 		return read(ctx, s, scanJob, query, args...)
 	})
 }
 
 // jobsPage returns the statement that walks the index which suits f.
-func jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args []any) {
+func (s *Store) jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args []any) {
 	param := func(value string) string {
 		args = append(args, value)
 		return fmt.Sprintf("$%d", len(args))
@@ -181,6 +198,8 @@ func jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args [
 		index = []string{"user_id", "kind", "room_id", "item"}
 	case f.Room == "":
 		index = []string{"state", "user_id", "kind", "item", "room_id"}
+	case f.User == "" && s.has(2):
+		index = []string{"state", "room_id", "kind", "item", "user_id"}
 	default:
 		index = []string{"state", "user_id", "room_id", "item", "kind"}
 	}
