@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"strconv"
 
 	"github.com/lethe/lethe/internal/rawjson"
 )
@@ -35,6 +36,14 @@ type Event struct {
 	// Redacted says that a redaction has been applied to the event.
 	Redacted bool
 
+	// SoftFailed says that the server stored the event but keeps it from its
+	// clients. Only redaction by sender reads it, to count such events.
+	SoftFailed bool
+
+	// Timestamp is the event's origin_server_ts, in milliseconds since 1970.
+	// Only redaction by sender reads it, to apply a range of time.
+	Timestamp int64
+
 	// Position is the event's place in the order in which this server stored
 	// events: positive, higher for later ones, and never taken from another
 	// server. Only erasure needs it; see also [HistoryQuery].
@@ -65,6 +74,8 @@ func ParseEvent(raw []byte) (Event, error) {
 			stateKey = s.Skip()
 		case "content":
 			e.Content = json.RawMessage(s.Skip())
+		case "origin_server_ts":
+			e.Timestamp = integer(s.Skip())
 		case "unsigned":
 			e.readUnsigned(&s)
 		}
@@ -77,6 +88,15 @@ func ParseEvent(raw []byte) (Event, error) {
 		e.StateKey = new(stateKey.Text())
 	}
 	return e, nil
+}
+
+// integer returns 0 for anything but an integer that fits.
+func integer(v rawjson.Value) int64 {
+	n, err := strconv.ParseInt(string(v), 10, 64)
+	if err != nil {
+		return 0
+	}
+	return n
 }
 
 func (e *Event) readUnsigned(s *rawjson.Scanner) {

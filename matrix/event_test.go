@@ -16,16 +16,16 @@ func TestParseEvent(t *testing.T) {
 		want matrix.Event
 	}{
 		"every field": {
-			`{"event_id":"$e","room_id":"!r","sender":"@s:hs","type":"t","state_key":"","content":{"a": 1},
+			`{"event_id":"$e","room_id":"!r","sender":"@s:hs","type":"t","state_key":"","content":{"a": 1},"origin_server_ts":7,
 			  "unsigned":{"prev_content":{"b":2},"redacted_because":{}}}`,
 			matrix.Event{ID: "$e", Room: "!r", Sender: "@s:hs", Type: "t", StateKey: new(""),
-				Content: []byte(`{"a": 1}`), PrevContent: []byte(`{"b":2}`), Redacted: true},
+				Content: []byte(`{"a": 1}`), PrevContent: []byte(`{"b":2}`), Redacted: true, Timestamp: 7},
 		},
 		"a stored event has no IDs":      {`{"type":"m.room.create"}`, matrix.Event{Type: "m.room.create"}},
 		"the last of two keys wins":      {`{"type":"a","state_key":"k","type":"b","state_key":null}`, matrix.Event{Type: "b"}},
 		"keys are case-sensitive":        {`{"Type":"a","SENDER":"@s:hs"}`, matrix.Event{}},
 		"an escaped key is the same key": {`{"\u0074ype":"\u0061"}`, matrix.Event{Type: "a"}},
-		"an odd shape is no refusal":     {`{"type":1,"sender":[],"state_key":2,"unsigned":"x","content":7}`, matrix.Event{Content: []byte("7")}},
+		"an odd shape is no refusal":     {`{"type":1,"sender":[],"state_key":2,"unsigned":"x","content":7,"origin_server_ts":"7"}`, matrix.Event{Content: []byte("7")}},
 		"depth is no refusal":            {`{"x":` + deep + `,"type":"a"}`, matrix.Event{Type: "a"}},
 	} {
 		got, err := matrix.ParseEvent([]byte(tc.raw))

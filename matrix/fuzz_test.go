@@ -83,6 +83,9 @@ func compareEvent(t *testing.T, e matrix.Event, object jsontest.Object) {
 		Type: text("type"), Content: e.Content, PrevContent: e.PrevContent,
 		Redacted: jsontest.Is[jsontest.Object](object, "unsigned", "redacted_because"),
 	}
+	if n, err := jsontest.As[json.Number](object, "origin_server_ts").Int64(); err == nil {
+		want.Timestamp = n
+	}
 	var membership matrix.Membership
 	if jsontest.Is[string](object, "state_key") {
 		if want.StateKey = new(text("state_key")); want.Type == "m.room.member" {

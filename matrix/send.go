@@ -25,9 +25,21 @@ type Outgoing struct {
 	StateKey *string
 	Content  json.RawMessage
 
-	// Redacts is the top-level redacts key. It is empty from room version 11,
-	// where Content names the target.
+	// Redacts is the top-level redacts key of a redaction. It is empty from room
+	// version 11. Content names the target in every version.
 	Redacts EventID
+
+	// Caller and TxnID are set on the one event that a client's request asked
+	// for by name, and are zero on those that follow from it. The host records
+	// them as its own route would, so that the caller's device finds
+	// unsigned.transaction_id on the event. TxnID is empty if the request had
+	// none.
+	Caller Caller
+	TxnID  string
+
+	// Timestamp, unless zero, is the origin_server_ts that an application
+	// service asked for, in milliseconds since 1970.
+	Timestamp int64
 }
 
 // A Sent is the outcome of one [Outgoing].
