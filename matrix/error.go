@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/lethe/lethe/internal/rawjson"
 )
 
 // ErrPermanent marks a failure that trying again cannot mend. A host wraps it:
@@ -35,6 +37,30 @@ func Errorf(status int, code, format string, args ...any) error {
 
 // Error returns the code and the message.
 func (e *Error) Error() string { return e.Code + ": " + e.Message }
+
+// MarshalJSON returns the body of a Matrix error response: errcode, error,
+// retry_after_ms if RetryAfter is positive, and the keys of Extra, which cannot
+// replace those. An Extra that is not a JSON object is left out. Status is not
+// part of a body.
+func (e Error) MarshalJSON() ([]byte, error) {
+	standard := struct {
+		Code         string `json:"errcode"`
+		Message      string `json:"error"`
+		RetryAfterMS int64  `json:"retry_after_ms,omitempty"`
+	}{Code: e.Code, Message: e.Message}
+	if e.RetryAfter > 0 {
+		standard.RetryAfterMS = int64((e.RetryAfter-1)/time.Millisecond + 1) // rounded up
+	}
+	body, err := json.Marshal(standard)
+	if err != nil || rawjson.CheckObject(e.Extra) != nil {
+		return body, err
+	}
+	merged := rawjson.Value(e.Extra)
+	for key, value := range rawjson.Value(body).Members() {
+		merged = rawjson.Set(merged, key, value)
+	}
+	return merged, nil
+}
 
 // Is makes every 4xx error match [ErrPermanent], except 408 and 429.
 func (e *Error) Is(target error) bool {

@@ -36,10 +36,13 @@ type reply struct {
 	IDs      []matrix.EventID
 	Rooms    []deactivation.Room
 	Bindings []deactivation.Binding
-	Refusals []*matrix.Error // one for each of IDs
+	Refusals []*wireError // one for each of IDs
 	Position int64
 	Caller   matrix.Caller
 }
+
+// A wireError is encoded field by field, so that it keeps its status.
+type wireError matrix.Error
 
 // answer makes a call on the real host.
 func answer(ctx context.Context, h *lethetest.Host, method string, c call) (r reply, err error) {
@@ -71,7 +74,7 @@ func answer(ctx context.Context, h *lethetest.Host, method string, c call) (r re
 		sent, err = h.Send(ctx, c.Batch)
 		for _, s := range sent {
 			refusal, _ := errors.AsType[*matrix.Error](s.Err)
-			r.IDs, r.Refusals = append(r.IDs, s.ID), append(r.Refusals, refusal)
+			r.IDs, r.Refusals = append(r.IDs, s.ID), append(r.Refusals, (*wireError)(refusal))
 		}
 	}
 	return r, err
@@ -179,7 +182,7 @@ func (h remote) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.Sen
 	sent := make([]matrix.Sent, len(r.IDs))
 	for i, id := range r.IDs {
 		if sent[i].ID = id; r.Refusals[i] != nil {
-			sent[i].Err = r.Refusals[i]
+			sent[i].Err = (*matrix.Error)(r.Refusals[i])
 		}
 	}
 	return sent, err
