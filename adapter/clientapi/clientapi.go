@@ -16,7 +16,8 @@
 // until it is complete, and answers 500 if it cannot read or check it.
 //
 // A route whose service is not configured, and every other request, goes to the
-// host untouched.
+// host untouched. So does a route that the host names in [Config.Keep]; the
+// host's handler can then call the services and answer with [WriteError].
 package clientapi
 
 import (
@@ -26,6 +27,7 @@ import (
 
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -71,6 +73,17 @@ type Config struct {
 	// is a guess at a password.
 	RateLimit func(r *http.Request, caller matrix.Caller, action Action) time.Duration
 
+	// Keep lists routes that the host serves itself, and that the middleware
+	// must neither answer nor filter. Write each as the specification does:
+	//
+	//	"PUT /_matrix/client/v3/rooms/{roomId}/redact/{eventId}/{txnId}"
+	//
+	// An entry holds under every version prefix. Without a method it holds for
+	// every method. [New] refuses an entry that names no route of the configured
+	// services. The feature stays advertised, so the host's handler must do
+	// what the middleware would have done.
+	Keep []string
+
 	Limits matrix.Limits
 
 	// MaxResponse bounds a host's response that has to be held back, in bytes
@@ -103,16 +116,26 @@ func New(cfg Config) (*API, error) {
 	}
 	a := &API{cfg: cfg}
 	a.routes = append(a.ownRoutes(), a.hostRoutes()...)
+	for _, entry := range cfg.Keep {
+		if err := a.keep(entry); err != nil {
+			return nil, err
+		}
+	}
 	return a, nil
 }
 
 // Middleware wraps the host's handler for client and federation requests. Mount
-// it where the path still holds "/_matrix/".
+// it where the path still holds "/_matrix/". Under [http.StripPrefix] it could
+// guard nothing, so there it answers its routes with a 500 that names the mistake.
 func (a *API) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		matches := a.match(r)
 		if len(matches) == 0 {
-			next.ServeHTTP(w, r)
+			if lost := a.matchStripped(r); len(lost) > 0 {
+				a.writeError(w, r, lost[0].route, web.ErrStripped)
+			} else {
+				next.ServeHTTP(w, r)
+			}
 			return
 		}
 		var err error

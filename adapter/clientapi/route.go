@@ -1,12 +1,12 @@
 package clientapi
 
 import (
+	"fmt"
 	"net/http"
-	"net/url"
-	"path"
 	"slices"
 	"strings"
 
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -14,6 +14,7 @@ import (
 type route struct {
 	federation bool
 	methods    []string
+	kept       []string // the methods that the host serves itself
 
 	// pattern follows the version prefix. "{room}" and "{}" take one segment,
 	// and a final "..." any number.
@@ -41,40 +42,68 @@ type match struct {
 	suspect bool // it takes an escaped slash for a separator
 }
 
-// match reads the path as each kind of router would: some split it before they
-// decode it and some after, and some resolve dots. A guard that knew only one
-// way could be walked around on another. The specification's way comes first.
+// match returns the routes that the request's path can be read as, leaving out
+// those that the host keeps. A guard that knew only one reading could be walked
+// around on another. The specification's reading comes first.
 //
 // To act on a path that was decoded first would be to obey whoever chose an ID
 // in it: "@x/../../../redact/$e/1:hs" is a valid user to ban.
 func (a *API) match(r *http.Request) (matches []match) {
-	escaped, decoded := r.URL.EscapedPath(), r.URL.Path
-	const decodedFirst, decodedAndResolved = 2, 3
-	var seen [][]string
-	for i, segments := range [][]string{
-		unescape(split(escaped)), unescape(split(path.Clean("/" + escaped))),
-		decodedFirst: split(decoded), decodedAndResolved: split(path.Clean("/" + decoded)),
-	} {
-		if slices.ContainsFunc(seen, func(other []string) bool { return slices.Equal(segments, other) }) {
-			continue
-		}
-		seen = append(seen, segments)
-		if m, ok := a.find(r.Method, segments); ok && (m.serve == nil || i != decodedAndResolved) {
-			m.suspect = i == decodedFirst
+	kept := false // once a better reading is the host's, a worse one is only guarded
+	for reading, segments := range web.Readings(r.URL) {
+		switch m, ok := a.find(r.Method, segments); {
+		case !ok:
+		case m.keptFor(r.Method):
+			kept = true
+		case m.serve == nil || !kept && reading != web.DecodedAndResolved:
+			m.suspect = reading == web.DecodedFirst
 			matches = append(matches, m)
 		}
 	}
 	return matches
 }
 
-func unescape(segments []string) []string {
-	for i, segment := range segments {
-		segments[i], _ = url.PathUnescape(segment) // EscapedPath is always valid
+// matchStripped returns what a request would have matched before an outer
+// handler cut "/_matrix" off its path.
+func (a *API) matchStripped(r *http.Request) []match {
+	whole := web.Unstripped(r, "_matrix")
+	if whole == nil {
+		return nil
 	}
-	return segments
+	return a.match(&http.Request{Method: r.Method, URL: whole})
 }
 
-func split(p string) []string { return strings.FieldsFunc(p, func(r rune) bool { return r == '/' }) }
+// keep leaves the route that an entry of Config.Keep names to the host.
+func (a *API) keep(entry string) error {
+	methods, words := []string{http.MethodGet, http.MethodPut, http.MethodPost, http.MethodDelete}, strings.Fields(entry)
+	if len(words) == 2 {
+		methods, words = []string{strings.ToUpper(words[0])}, words[1:]
+	}
+	found := false
+	for _, method := range methods {
+		if m, ok := a.find(method, web.Split(strings.Join(words, ""))); ok && len(words) == 1 && m.allows(method) {
+			m.kept, found = append(m.kept, method), true
+			if method == http.MethodGet {
+				m.kept = append(m.kept, http.MethodHead)
+			}
+		}
+	}
+	if !found {
+		return fmt.Errorf(`clientapi: Config.Keep has %q, which is not a route that the configured services answer or filter; `+
+			`an entry looks like "POST /_matrix/client/v3/rooms/{roomId}/forget"`, entry)
+	}
+	return nil
+}
+
+// keptFor reports whether a request with this method is the host's. Once the host
+// keeps every method of a route, OPTIONS and the wrong methods are its own too.
+func (rt *route) keptFor(method string) bool {
+	if len(rt.kept) == 0 {
+		return false
+	}
+	return slices.Contains(rt.kept, strings.ToUpper(method)) ||
+		!slices.ContainsFunc(rt.methods, func(m string) bool { return !slices.Contains(rt.kept, m) })
+}
 
 func (a *API) find(method string, segments []string) (match, bool) {
 	start := slices.IndexFunc(segments, func(s string) bool { return strings.EqualFold(s, "_matrix") })
