@@ -3,6 +3,7 @@ package lethe
 import (
 	"errors"
 	"log/slog"
+	"reflect"
 
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/adapter/clientapi"
@@ -33,7 +34,7 @@ type Store interface {
 // logger, and the services that one feature needs of another.
 type Config struct {
 	ServerName matrix.ServerName // required; what follows the colon in local user IDs
-	Store      Store             // required
+	Store      Store             // required for every feature but AccountData
 	Logger     *slog.Logger      // optional
 
 	// AccountData needs its Store set, to the one that the host's sync reads.
@@ -47,49 +48,53 @@ type Config struct {
 	// Forgetter and Eraser.
 	Deactivation *deactivation.Config
 
-	HTTP  clientapi.Config // its Auth is required
+	// HTTP configures [Lethe.Middleware], and needs its Auth set. A host that
+	// mounts no middleware leaves all of it empty.
+	HTTP clientapi.Config
+
 	Queue queue.Config
 }
 
 // New wires the features that cfg turns on, and changes nothing that cfg points
 // to. It starts nothing. Its error names what is missing.
 func New(cfg Config) (*Lethe, error) {
-	required := need.Fields{"ServerName": cfg.ServerName != "", "Store": cfg.Store != nil, "HTTP.Auth": cfg.HTTP.Auth != nil}
-	if d := cfg.Deactivation; d != nil {
-		required["Erasure, which Deactivation needs"] = cfg.Erasure != nil || d.Eraser != nil
-		required["Membership, which Deactivation needs"] = cfg.Membership != nil || d.Forgetter != nil
-	}
-	if err := required.Check("lethe"); err != nil {
+	if err := cfg.check(); err != nil {
 		return nil, err
 	}
-	if cfg.ServerName.Validate() != nil {
-		return nil, errors.New("lethe: Config.ServerName must be a host name or an IP address, with an optional port")
+	var jobs *queue.Config
+	if cfg.Store != nil || cfg.Queue.Store != nil {
+		jobs = &cfg.Queue
+	}
+	var routes *clientapi.Config
+	if !reflect.ValueOf(cfg.HTTP).IsZero() {
+		routes = &cfg.HTTP
 	}
 	var l Lethe
-	var err error
-	fill(&cfg.Queue.Store, queue.Store(cfg.Store))
-	fill(&cfg.Queue.Logger, cfg.Logger)
-	if l.Queue, err = queue.New(cfg.Queue); err != nil {
+	err := start(&l.Queue, queue.New, "Queue", jobs, func(c *queue.Config) {
+		fill(&c.Store, queue.Store(cfg.Store))
+		fill(&c.Logger, cfg.Logger)
+	})
+	if err != nil {
 		return nil, err
 	}
 	err = errors.Join(
-		start(&l.AccountData, accountdata.New, cfg.AccountData, func(*accountdata.Config) {}),
-		start(&l.Redaction, redaction.New, cfg.Redaction, func(c *redaction.Config) {
+		start(&l.AccountData, accountdata.New, "AccountData", cfg.AccountData, func(*accountdata.Config) {}),
+		start(&l.Redaction, redaction.New, "Redaction", cfg.Redaction, func(c *redaction.Config) {
 			fill(&c.Store, redaction.Store(cfg.Store))
 			fill(&c.Queue, l.Queue)
 		}),
-		start(&l.Membership, membership.New, cfg.Membership, func(c *membership.Config) {
+		start(&l.Membership, membership.New, "Membership", cfg.Membership, func(c *membership.Config) {
 			fill(&c.ServerName, cfg.ServerName)
 			fill(&c.Store, membership.Store(cfg.Store))
 		}),
-		start(&l.Erasure, erasure.New, cfg.Erasure, func(c *erasure.Config) {
+		start(&l.Erasure, erasure.New, "Erasure", cfg.Erasure, func(c *erasure.Config) {
 			fill(&c.ServerName, cfg.ServerName)
 			fill(&c.Store, erasure.Store(cfg.Store))
 		}),
-		start(&l.Deactivation, deactivation.New, cfg.Deactivation, func(c *deactivation.Config) {
+		start(&l.Deactivation, deactivation.New, "Deactivation", cfg.Deactivation, func(c *deactivation.Config) {
 			l.fillDeactivation(c, cfg)
 		}),
-		start(&l.api, clientapi.New, &cfg.HTTP, func(c *clientapi.Config) {
+		start(&l.api, clientapi.New, "HTTP", routes, func(c *clientapi.Config) {
 			fill(&c.AccountData, l.AccountData)
 			fill(&c.Redaction, l.Redaction)
 			fill(&c.Membership, l.Membership)
@@ -102,6 +107,25 @@ func New(cfg Config) (*Lethe, error) {
 		return nil, err
 	}
 	return &l, nil
+}
+
+// check finds the mistakes that no single feature's constructor can see.
+func (cfg Config) check() error {
+	bookkeeping := cfg.Redaction != nil || cfg.Membership != nil || cfg.Erasure != nil || cfg.Deactivation != nil
+	if err := (need.Fields{"ServerName": cfg.ServerName != "", "Store": cfg.Store != nil || !bookkeeping}).Check("lethe"); err != nil {
+		return err
+	}
+	if cfg.ServerName.Validate() != nil {
+		return errors.New("lethe: Config.ServerName must be a host name or an IP address, with an optional port")
+	}
+	var erasing, forgetting error
+	if d := cfg.Deactivation; d != nil && cfg.Erasure == nil && d.Eraser == nil {
+		erasing = errors.New("lethe: Config.Deactivation needs Config.Erasure, or an Eraser of the host's own")
+	}
+	if d := cfg.Deactivation; d != nil && cfg.Membership == nil && d.Forgetter == nil {
+		forgetting = errors.New("lethe: Config.Deactivation needs Config.Membership, or a Forgetter of the host's own")
+	}
+	return errors.Join(erasing, forgetting)
 }
 
 func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
@@ -125,12 +149,15 @@ func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
 }
 
 // start builds a service from a completed copy of its configuration, if it has
-// one.
-func start[C, S any](service **S, build func(C) (*S, error), cfg *C, complete func(*C)) (err error) {
+// one. A missing field is named as the host wrote it, within Config's field.
+func start[C, S any](service **S, build func(C) (*S, error), field string, cfg *C, complete func(*C)) (err error) {
 	if cfg != nil {
 		c := *cfg
 		complete(&c)
 		*service, err = build(c)
+	}
+	if missing, ok := errors.AsType[*need.Missing](err); ok {
+		return &need.Missing{Package: "lethe", In: "Config." + field, Names: missing.Names}
 	}
 	return err
 }

@@ -25,14 +25,22 @@ type Lethe struct {
 	Membership   *membership.Service
 	Erasure      *erasure.Service
 	Deactivation *deactivation.Service
-	Queue        *queue.Queue
+	Queue        *queue.Queue // nil if there is no store, as with account data alone
 
 	api *clientapi.API
 }
 
 // Middleware wraps the host's handler for client and federation requests.
 // Package clientapi lists what it answers and what it filters.
-func (l *Lethe) Middleware(next http.Handler) http.Handler { return l.api.Middleware(next) }
+//
+// Middleware panics if Config.HTTP was left empty, as a ServeMux does for a bad
+// pattern: a handler that let requests through would serve what must be hidden.
+func (l *Lethe) Middleware(next http.Handler) http.Handler {
+	if l.api == nil {
+		panic("lethe: Middleware needs Config.HTTP.Auth, which is not set")
+	}
+	return l.api.Middleware(next)
+}
 
 // OnEvent is the event hook. Call it for every event once it is stored, whether
 // local, federated, backfilled or soft-failed, and for invites to rooms on other
@@ -61,4 +69,10 @@ func (l *Lethe) OnEvent(ctx context.Context, e matrix.Event) error {
 // Run does the background work until ctx ends, and returns once it has stopped.
 // Any number of processes may run on one store. A host with a scheduler of its
 // own calls Queue.Step instead.
-func (l *Lethe) Run(ctx context.Context) { l.Queue.Run(ctx) }
+func (l *Lethe) Run(ctx context.Context) {
+	if l.Queue == nil {
+		<-ctx.Done()
+		return
+	}
+	l.Queue.Run(ctx)
+}

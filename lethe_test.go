@@ -49,16 +49,18 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 	for want, spoil := range map[string]func(*lethe.Config){
 		"lethe: missing Config.ServerName, Config.Store": func(c *lethe.Config) { c.ServerName, c.Store = "", nil },
 		"Config.ServerName must be a host name":          func(c *lethe.Config) { c.ServerName = "https://example.org" },
-		"lethe: missing Config.HTTP.Auth":                func(c *lethe.Config) { c.HTTP.Auth = nil },
-		"accountdata: missing Config.Store":              func(c *lethe.Config) { c.AccountData.Store = nil },
-		"redaction: missing Config.Host":                 func(c *lethe.Config) { c.Redaction.Host = nil },
+		"lethe: missing Config.HTTP.Auth":                func(c *lethe.Config) { c.HTTP = clientapi.Config{MaxResponse: 1} },
+		"lethe: missing Config.AccountData.Store":        func(c *lethe.Config) { c.AccountData.Store = nil },
+		"lethe: missing Config.Redaction.Host":           func(c *lethe.Config) { c.Redaction.Host = nil },
 		"Config.Descendants is 9":                        func(c *lethe.Config) { c.Redaction.Descendants = 9 },
-		"membership: missing Config.Host":                func(c *lethe.Config) { c.Membership.Host = nil },
-		"erasure: missing Config.Host":                   func(c *lethe.Config) { c.Erasure.Host = nil },
-		"deactivation: missing Config.Accounts, Config.Auth": func(c *lethe.Config) {
-			c.Deactivation.Accounts, c.Deactivation.Auth = nil, deactivation.PasswordAuth(nil)
+		"lethe: missing Config.Membership.Host":          func(c *lethe.Config) { c.Membership.Host = nil },
+		"lethe: missing Config.Erasure.Host":             func(c *lethe.Config) { c.Erasure.Host = nil },
+		"lethe: missing Config.Deactivation.Accounts, Config.Deactivation.Host": func(c *lethe.Config) {
+			c.Deactivation.Accounts, c.Deactivation.Host = nil, nil
 		},
-		"missing Config.Erasure, which Deactivation needs": func(c *lethe.Config) { c.Erasure = nil },
+		"needs Config.Erasure, or an Eraser of the host's own\nlethe: Config.Deactivation needs Config.Membership": func(c *lethe.Config) {
+			c.Erasure, c.Membership = nil, nil
+		},
 	} {
 		cfg := memrig.New(t).Config
 		spoil(&cfg)

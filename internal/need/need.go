@@ -13,17 +13,26 @@ import (
 type Fields map[string]bool
 
 // Check names the fields of pkg's Config that are missing, if any are.
-func (f Fields) Check(pkg string) error {
-	var missing []string
-	for _, name := range slices.Sorted(maps.Keys(f)) {
-		if !f[name] {
-			missing = append(missing, "Config."+name)
-		}
-	}
-	if missing == nil {
+func (f Fields) Check(pkg string) error { return f.CheckIn(pkg, "Config") }
+
+// CheckIn is Check for a struct of another name. Its error is a [*Missing].
+func (f Fields) CheckIn(pkg, in string) error {
+	names := slices.DeleteFunc(slices.Sorted(maps.Keys(f)), func(name string) bool { return f[name] })
+	if len(names) == 0 {
 		return nil
 	}
-	return fmt.Errorf("%s: missing %s", pkg, strings.Join(missing, ", "))
+	return &Missing{Package: pkg, In: in, Names: names}
+}
+
+// Missing is the error for required fields that are not set.
+type Missing struct {
+	Package string
+	In      string // the struct that has the fields, as the caller wrote it
+	Names   []string
+}
+
+func (m *Missing) Error() string {
+	return fmt.Sprintf("%s: missing %s.%s", m.Package, m.In, strings.Join(m.Names, ", "+m.In+"."))
 }
 
 // Positive returns n, or fallback if n is zero or less.
