@@ -43,7 +43,7 @@ type view struct {
 	Room     matrix.RoomID
 	Sender   matrix.UserID
 	Type     string
-	StateKey *string
+	StateKey string // quoted, or "none": a pointer would print as an address
 	Content  string
 	Redacted bool
 }
@@ -51,7 +51,10 @@ type view struct {
 func views(events ...matrix.Event) []view {
 	all := make([]view, len(events))
 	for i, e := range events {
-		all[i] = view{e.ID, e.Room, e.Sender, e.Type, e.StateKey, canonical(e.Content), e.Redacted}
+		all[i] = view{e.ID, e.Room, e.Sender, e.Type, "none", canonical(e.Content), e.Redacted}
+		if e.StateKey != nil {
+			all[i].StateKey = "`" + *e.StateKey + "`"
+		}
 		if e.Type == matrix.TypeMember {
 			all[i].Content = string(e.Membership()) // a host may add the profile
 		}
