@@ -43,6 +43,21 @@
 // [TestRedactionStore], [TestMembershipStore], [TestErasureStore],
 // [TestDeactivationStore] and [TestQueueStore].
 //
+// # What stays in storage
+//
+// [TestResidue] runs against the host's finished handler. It plants words in each
+// kind of data, has them redacted, deleted, erased or purged, and names every
+// table, column and file that still holds one. It also fails if data that somebody
+// may still read has gone:
+//
+//	lethetest.TestResidue(t, lethetest.Residue{
+//		Handler: server.Handler,
+//		Storage: []iter.Seq2[lethetest.Place, error]{
+//			lethetest.SQLPlaces(t.Context(), server.DB),
+//			lethetest.FilePlaces(os.DirFS(server.MediaDir)),
+//		},
+//	}, fixture)
+//
 // # A host in memory
 //
 // [Host] is a small homeserver for unit tests and examples. It passes the
