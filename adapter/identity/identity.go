@@ -42,6 +42,17 @@ type Config struct {
 	// KeyID. An [ed25519.PrivateKey] will do. It is called concurrently.
 	Key crypto.Signer
 
+	// OtherServerNames lists further names under which the homeserver has users.
+	// An identity server accepts an unbind only from the user's own server, so a
+	// request for such a user is signed in that name. A request for any other
+	// user is signed as ServerName.
+	OtherServerNames matrix.ServerNames
+
+	// OtherKey, if set, returns the key ID and the key of one of
+	// OtherServerNames. [New] calls it once for each name. Without OtherKey,
+	// every name signs with KeyID and Key.
+	OtherKey func(name matrix.ServerName) (keyID string, key crypto.Signer)
+
 	// RootCAs, if set, takes the place of the system's trusted certificates.
 	RootCAs *x509.CertPool
 
@@ -56,6 +67,7 @@ type Config struct {
 // connection between calls.
 type Client struct {
 	signer    signer
+	others    map[matrix.ServerName]signer
 	guard     *guard
 	transport *http.Transport
 	timeout   time.Duration
@@ -79,6 +91,10 @@ func New(cfg Config) (*Client, error) {
 	case slices.ContainsFunc(cfg.Allow, func(p netip.Prefix) bool { return !p.IsValid() }):
 		return nil, errors.New("identity: Config.Allow holds an invalid prefix")
 	}
+	others, err := otherSigners(cfg)
+	if err != nil {
+		return nil, err
+	}
 	timeout := need.Positive(cfg.Timeout, 10*time.Second)
 	g := &guard{
 		allow:   slices.Clone(cfg.Allow),
@@ -88,6 +104,7 @@ func New(cfg Config) (*Client, error) {
 	}
 	return &Client{
 		signer:  signer{cfg.ServerName, cfg.KeyID, cfg.Key},
+		others:  others,
 		guard:   g,
 		timeout: timeout,
 		transport: &http.Transport{
@@ -99,6 +116,24 @@ func New(cfg Config) (*Client, error) {
 			MaxResponseHeaderBytes: maxReply,
 		},
 	}, nil
+}
+
+func otherSigners(cfg Config) (map[matrix.ServerName]signer, error) {
+	signers := map[matrix.ServerName]signer{}
+	for _, name := range cfg.OtherServerNames {
+		if name.Validate() != nil {
+			return nil, fmt.Errorf("identity: %q in Config.OtherServerNames is not a host name or an IP address, with an optional port", name)
+		}
+		s := signer{name, cfg.KeyID, cfg.Key}
+		if cfg.OtherKey != nil {
+			s.keyID, s.key = cfg.OtherKey(name)
+		}
+		if !validKeyID(s.keyID) || s.key == nil || !isEd25519(s.key) {
+			return nil, fmt.Errorf(`identity: Config.OtherKey must return an ID such as "ed25519:a_key" and an Ed25519 private key for %s`, name)
+		}
+		signers[name] = s
+	}
+	return signers, nil
 }
 
 func validKeyID(id string) bool {
@@ -129,14 +164,18 @@ func (c *Client) Unbind(ctx context.Context, user matrix.UserID, b deactivation.
 	if !ok {
 		return fmt.Errorf("identity: %w: an identity server must be a host, optionally with a port and a path, and no scheme", matrix.ErrPermanent)
 	}
-	if err := c.post(ctx, target, b.IDServer, unbindContent(user, b)); err != nil {
-		return fmt.Errorf("identity: unbinding at %s: %w", target.Host, err)
+	as, ok := c.others[user.Server()]
+	if !ok {
+		as = c.signer
+	}
+	if err := c.post(ctx, as, target, b.IDServer, unbindContent(user, b)); err != nil {
+		return fmt.Errorf("identity: unbinding at %s, signed as %s: %w", target.Host, as.origin, err)
 	}
 	return nil
 }
 
-func (c *Client) post(ctx context.Context, target *url.URL, idServer string, content []byte) error {
-	authorization, err := c.signer.authorization(idServer, content)
+func (c *Client) post(ctx context.Context, as signer, target *url.URL, idServer string, content []byte) error {
+	authorization, err := as.authorization(idServer, content)
 	if err != nil {
 		return err
 	}

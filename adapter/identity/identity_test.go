@@ -52,7 +52,7 @@ func newClient(t *testing.T, change func(*Config)) *Client {
 
 // serve starts a TLS server on loopback, and returns its address and a client
 // that may call it.
-func serve(t *testing.T, handler http.HandlerFunc) (*Client, string) {
+func serve(t *testing.T, handler http.HandlerFunc, changes ...func(*Config)) (*Client, string) {
 	t.Helper()
 	server := httptest.NewUnstartedServer(handler)
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
@@ -63,6 +63,9 @@ func serve(t *testing.T, handler http.HandlerFunc) (*Client, string) {
 		cfg.RootCAs = x509.NewCertPool()
 		cfg.RootCAs.AddCert(server.Certificate())
 		cfg.Allow = []netip.Prefix{netip.PrefixFrom(at.Addr(), at.Addr().BitLen())}
+		for _, change := range changes {
+			change(cfg)
+		}
 	}), at.String()
 }
 
@@ -105,7 +108,7 @@ var xMatrix = regexp.MustCompile(`^X-Matrix origin="([^"]+)",key="ed25519:1",sig
 
 // verify checks a request as an identity server does, with none of the client's
 // code.
-func verify(r *http.Request, uri string) (signedRequest, error) {
+func verify(r *http.Request, uri string, key ed25519.PrivateKey) (signedRequest, error) {
 	header := xMatrix.FindStringSubmatch(r.Header.Get("Authorization"))
 	if header == nil || r.Header.Get("Content-Type") != "application/json" {
 		return signedRequest{}, fmt.Errorf("bad headers: %v", r.Header)
@@ -120,10 +123,37 @@ func verify(r *http.Request, uri string) (signedRequest, error) {
 	if err := errors.Join(err, dec.Decode(&req.Content), enc.Encode(req)); err != nil {
 		return req, err
 	}
-	if !ed25519.Verify(specKey().Public().(ed25519.PublicKey), bytes.TrimSpace(canonical.Bytes()), signature) {
+	if !ed25519.Verify(key.Public().(ed25519.PublicKey), bytes.TrimSpace(canonical.Bytes()), signature) {
 		return req, errors.New("the signature does not verify")
 	}
 	return req, nil
+}
+
+func TestTheUsersOwnServerSigns(t *testing.T) {
+	ownKey := ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
+	for _, tt := range []struct {
+		name     string
+		user     matrix.UserID
+		otherKey func(matrix.ServerName) (string, crypto.Signer)
+		want     ed25519.PrivateKey
+	}{
+		{"the first name", user, func(matrix.ServerName) (string, crypto.Signer) { return "ed25519:1", ownKey }, specKey()},
+		{"another name with the same key", "@eve:second.example", nil, specKey()},
+		{"another name with its own key", "@eve:second.example", func(matrix.ServerName) (string, crypto.Signer) { return "ed25519:1", ownKey }, ownKey},
+	} {
+		t.Run(tt.name, func(t *testing.T) {
+			c, at := serve(t, func(_ http.ResponseWriter, r *http.Request) {
+				if req, err := verify(r, unbindPath, tt.want); err != nil || req.Origin != string(tt.user.Server()) {
+					t.Errorf("signed as %s: %v", req.Origin, err)
+				}
+			}, func(cfg *Config) {
+				cfg.OtherServerNames, cfg.OtherKey = matrix.ServerNames{"second.example"}, tt.otherKey
+			})
+			if err := c.Unbind(t.Context(), tt.user, deactivation.Binding{Medium: "email", Address: address, IDServer: at}); err != nil {
+				t.Error(err)
+			}
+		})
+	}
 }
 
 func TestTheServerCanVerifyTheRequest(t *testing.T) {
@@ -138,7 +168,7 @@ func TestTheServerCanVerifyTheRequest(t *testing.T) {
 			seen := make(chan signedRequest, 1)
 			c, at := serve(t, func(w http.ResponseWriter, r *http.Request) {
 				uri, ok := strings.CutPrefix(r.URL.Path, tt.prefix)
-				req, err := verify(r, uri)
+				req, err := verify(r, uri, specKey())
 				if !ok || err != nil {
 					t.Errorf("request for %s: %v", r.URL, err)
 				}
@@ -290,6 +320,11 @@ func TestNewNamesWhatIsWrong(t *testing.T) {
 		cfg  Config
 	}{
 		{"missing Config.Key, Config.KeyID, Config.ServerName", Config{}},
+		{`"a b" in Config.OtherServerNames`, Config{ServerName: "a", KeyID: "ed25519:1", Key: specKey(), OtherServerNames: matrix.ServerNames{"a b"}}},
+		{"Config.OtherKey must", Config{
+			ServerName: "a", KeyID: "ed25519:1", Key: specKey(), OtherServerNames: matrix.ServerNames{"b"},
+			OtherKey: func(matrix.ServerName) (string, crypto.Signer) { return "ed25519:1", nil },
+		}},
 		{"Config.ServerName must", Config{ServerName: `a"b`, KeyID: "ed25519:1", Key: specKey()}},
 		{"Config.KeyID must", Config{ServerName: "a", KeyID: "1", Key: specKey()}},
 		{"Config.KeyID must", Config{ServerName: "a", KeyID: `ed25519:a"b`, Key: specKey()}},
