@@ -45,6 +45,12 @@ func (h *Host) Account(user matrix.UserID) (Account, bool) {
 	return account, h.accounts[user] != nil
 }
 
+// Exists fits [deactivation.Config.Exists].
+func (h *Host) Exists(ctx context.Context, user matrix.UserID) (bool, error) {
+	_, exists := h.Account(user)
+	return exists, ctx.Err()
+}
+
 // Login returns the access token of a new device, asking for no password. It
 // creates the account if need be, and returns "" if the account is locked.
 func (h *Host) Login(user matrix.UserID) string {

@@ -57,7 +57,7 @@ func (s *Service) Authorize(ctx context.Context, caller matrix.Caller, req Reque
 			return "", fmt.Errorf("deactivation: authenticating: %w", err)
 		}
 		if !s.local(proved) {
-			return "", fmt.Errorf("deactivation: the credentials prove %q, who is not a user of Config.ServerName, %s", proved, s.cfg.ServerName)
+			return "", fmt.Errorf("deactivation: the credentials prove %q, who is not a user of Config.ServerName, %s, or of Config.OtherServerNames", proved, s.cfg.ServerName)
 		}
 		if user != "" && proved != user {
 			return "", matrix.Errorf(403, "M_FORBIDDEN", "the credentials are not those of this account")

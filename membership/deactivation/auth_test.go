@@ -3,6 +3,7 @@ package deactivation_test
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 	"testing"
@@ -159,5 +160,30 @@ func TestAHostsOwnFlowIsHeldToTheToken(t *testing.T) {
 		}
 		r.Do(memrig.Bob, "POST", path, `{"auth":{}}`).Want(403, "M_FORBIDDEN")
 		r.Do(memrig.Alice, "POST", path, `{"auth":{}}`).OK()
+	})
+}
+
+func TestAnAccountThatDoesNotExistIsRefused(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		const typo = "@typo:example.org"
+		r.Config.Deactivation.Exists = r.Host.Exists
+		r.Restart()
+		_, err := r.Deactivation.Deactivate(t.Context(), typo, deactivation.Request{Erase: true})
+		if refusal, ok := errors.AsType[*matrix.Error](err); !ok || refusal.Status != 404 || refusal.Code != "M_NOT_FOUND" {
+			t.Errorf("got %v", err)
+		}
+		wantUntouched(t, r)
+		r.Host.Login(typo)
+		room := r.Room(typo)
+		if r.Settle(); r.Member(room, typo).Membership() != matrix.Join {
+			t.Error("whoever registered the name was made to leave")
+		}
+
+		deactivate(r, "").OK()
+		r.Config.Deactivation.Exists = func(context.Context, matrix.UserID) (bool, error) { return false, nil }
+		r.Restart()
+		if _, err := r.Deactivation.Deactivate(t.Context(), memrig.Alice, deactivation.Request{Erase: true}); err != nil {
+			t.Errorf("asking again, after the host has dropped the account: %v", err)
+		}
 	})
 }

@@ -129,6 +129,15 @@ type Config struct {
 	Eraser     Eraser            // required
 	Forgetter  Forgetter         // required
 
+	// OtherServerNames lists further names whose users are local too.
+	OtherServerNames matrix.ServerNames
+
+	// Exists, if set, reports whether an account has ever been registered; one
+	// that is locked or deactivated still exists. Any other name is then refused
+	// with 404. Without Exists, deactivating a mistyped name is stored, and
+	// whoever registers that name later is made to leave every room.
+	Exists func(ctx context.Context, user matrix.UserID) (bool, error)
+
 	AccountData AccountData // optional
 	Redactions  Redactions  // optional
 	Unbinder    Unbinder    // optional; without it, a user with a 3PID gets "no-support"

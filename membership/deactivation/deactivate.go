@@ -37,13 +37,14 @@ type intent struct {
 
 // Deactivate deactivates a local account. It checks no credentials and ignores
 // req.Auth; see [Service.Authorize]. Asking again is harmless, and may add
-// Erase.
+// Erase. A user of another server is 400 M_INVALID_PARAM, and an account that
+// [Config.Exists] does not know is 404 M_NOT_FOUND.
 //
 // Once the deactivation is stored it will be completed, even if this call then
 // fails or ctx ends. An identity server never makes it fail.
 func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Request) (Result, error) {
-	if !s.local(user) {
-		return Result{}, matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be deactivated")
+	if err := s.checkAccount(ctx, user); err != nil {
+		return Result{}, err
 	}
 	unlock, err := s.users.Share(ctx, user)
 	if err != nil {
@@ -81,6 +82,27 @@ func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Reques
 		result = UnbindNoSupport
 	}
 	return Result{Unbind: result}, nil
+}
+
+// checkAccount refuses a user who cannot be deactivated.
+func (s *Service) checkAccount(ctx context.Context, user matrix.UserID) error {
+	if !s.local(user) {
+		return matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be deactivated")
+	}
+	if s.cfg.Exists == nil {
+		return nil
+	}
+	switch exists, err := s.cfg.Exists(ctx, user); {
+	case err != nil:
+		return fmt.Errorf("deactivation: looking up the account: %w", err)
+	case exists:
+		return nil
+	}
+	// The host may have dropped the account since an earlier request.
+	if _, deactivated, err := s.record(ctx, user); deactivated || err != nil {
+		return err
+	}
+	return matrix.Errorf(404, "M_NOT_FOUND", "there is no such account")
 }
 
 // queueWork writes the unbinds together with the job that may erase the host's

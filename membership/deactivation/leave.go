@@ -46,7 +46,7 @@ func (s *Service) leave(ctx context.Context, job *queue.Job, _ Record) error {
 			singles = append(singles, leaveJob(job.User, room))
 		}
 	}
-	return s.cfg.Queue.Put(ctx, outbox.Spread(singles)...)
+	return s.cfg.Queue.Add(ctx, outbox.Spread(singles)...)
 }
 
 // leaveRooms returns why each room that is not left and forgotten is not.

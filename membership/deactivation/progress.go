@@ -35,6 +35,7 @@ func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, b
 		return Progress{}, false, err
 	}
 	p := Progress{Record: record}
+	rooms := map[matrix.RoomID]bool{}
 	for _, job := range jobs {
 		switch {
 		case job.State == queue.GivenUp:
@@ -44,10 +45,14 @@ func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, b
 			p.Unbinds++
 		case job.Kind == kindLeave:
 			data, _ := outbox.Decode[leaves](&job) // an unreadable job is about to be given up
-			p.Rooms += len(data.Rooms)
+			for _, room := range data.Rooms {
+				rooms[room] = true
+			}
+		case job.Kind == kindEntered:
+			rooms[job.Room] = true
 		}
 	}
-	p.Done = len(p.GivenUp) == len(jobs)
+	p.Rooms, p.Done = len(rooms), len(p.GivenUp) == len(jobs)
 	return p, true, nil
 }
 

@@ -42,7 +42,10 @@ func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error
 			return err
 		}
 	}
-	if err := s.cfg.Queue.Put(ctx, s.leaveJobs(job.User, rooms)...); err != nil {
+	if err := s.dropQueued(ctx, job.User, rooms); err != nil {
+		return err
+	}
+	if err := s.cfg.Queue.Add(ctx, s.leaveJobs(job.User, rooms, !data.Again)...); err != nil {
 		return err
 	}
 	job.Data = outbox.Encode(listing{Again: true})
@@ -60,6 +63,19 @@ func (s *Service) rooms(ctx context.Context, user matrix.UserID) (map[matrix.Roo
 		}
 	}
 	return rooms, nil
+}
+
+// dropQueued takes out the rooms that a pending job is leaving, for an earlier
+// request or for the hook.
+func (s *Service) dropQueued(ctx context.Context, user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership) error {
+	queued, err := s.jobs(ctx, queue.Filter{User: user, Kind: kindLeave, State: queue.Pending})
+	for _, job := range queued {
+		data, _ := outbox.Decode[leaves](&job) // an unreadable job leaves no room
+		for _, room := range data.Rooms {
+			delete(rooms, room)
+		}
+	}
+	return err
 }
 
 // dropSettled takes out the rooms that were given up, and those that only a
@@ -81,13 +97,13 @@ func (s *Service) dropSettled(ctx context.Context, user matrix.UserID, rooms map
 	return nil
 }
 
-// leaveJobs batches the joined rooms. An invite or a knock may need an answer
-// from a server that is dead, so each has a job to itself, after those.
-func (s *Service) leaveJobs(user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership) []queue.Job {
+// leaveJobs batches the joined rooms, if batch is set. An invite or a knock may
+// need an answer from a dead server, so each has a job to itself, after those.
+func (s *Service) leaveJobs(user matrix.UserID, rooms map[matrix.RoomID]matrix.Membership, batch bool) []queue.Job {
 	var joined []matrix.RoomID
 	var batches, singles []queue.Job
 	for _, room := range slices.Sorted(maps.Keys(rooms)) {
-		if rooms[room] == matrix.Join {
+		if batch && rooms[room] == matrix.Join {
 			joined = append(joined, room)
 		} else {
 			singles = append(singles, leaveJob(user, room))

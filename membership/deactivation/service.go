@@ -18,11 +18,12 @@ const (
 	kindRequest = "deactivation.request" // finish a request that died
 	kindAccount = "deactivation.account" // lock, and with erase remove data
 	kindRooms   = "deactivation.rooms"   // list rooms until none is left
+	kindEntered = "deactivation.entered" // queue a leave for a room that was entered later
 	kindLeave   = "deactivation.leave"
 	kindUnbind  = "deactivation.unbind"
 )
 
-var kinds = []string{kindRequest, kindAccount, kindRooms, kindLeave, kindUnbind}
+var kinds = []string{kindRequest, kindAccount, kindRooms, kindEntered, kindLeave, kindUnbind}
 
 // A Service deactivates accounts. It is safe for concurrent use.
 type Service struct {
@@ -49,16 +50,30 @@ func New(cfg Config) (*Service, error) {
 	cfg.UnbindRetry = need.Positive(cfg.UnbindRetry, 24*time.Hour)
 	cfg.Logger = need.Logger(cfg.Logger)
 	s := &Service{cfg: cfg}
-	cfg.Queue.Handle(kindRequest, s.finishRequest)
-	cfg.Queue.Handle(kindAccount, s.whileDeactivated(s.closeAccount))
-	cfg.Queue.Handle(kindRooms, s.whileDeactivated(s.listRooms))
-	cfg.Queue.Handle(kindLeave, s.whileDeactivated(s.leave))
-	cfg.Queue.Handle(kindUnbind, s.retryUnbind)
+	s.handle(kindRequest, s.finishRequest)
+	s.handle(kindAccount, s.whileDeactivated(s.closeAccount))
+	s.handle(kindRooms, s.whileDeactivated(s.listRooms))
+	s.handle(kindEntered, s.whileDeactivated(s.queueLeave))
+	s.handle(kindLeave, s.whileDeactivated(s.leave))
+	s.handle(kindUnbind, s.retryUnbind)
 	return s, nil
 }
 
 func (s *Service) local(user matrix.UserID) bool {
-	return user.Server() == s.cfg.ServerName && user.Validate() == nil
+	server := user.Server()
+	return (server == s.cfg.ServerName || s.cfg.OtherServerNames.Has(server)) && user.Validate() == nil
+}
+
+// handle registers a handler for the jobs of local users. A queue that does not
+// know the server's names may claim those of another instance, which must stay.
+func (s *Service) handle(kind string, h queue.Handler) {
+	s.cfg.Queue.Handle(kind, func(ctx context.Context, job *queue.Job) error {
+		if s.local(job.User) {
+			return h(ctx, job)
+		}
+		s.cfg.Logger.WarnContext(ctx, "the queue claimed another server's job: set its Config.ServerName", "kind", kind, "user", job.User)
+		return outbox.Wait(job, "waiting for the user's own server")
+	})
 }
 
 // whileDeactivated makes a handler whose job is done, untried, if the user has
@@ -87,24 +102,6 @@ func (s *Service) record(ctx context.Context, user matrix.UserID) (Record, bool,
 		return Record{}, false, fmt.Errorf("deactivation: reading the record: %w", err)
 	}
 	return record, ok, nil
-}
-
-// OnEvent makes a deactivated user leave a room that they are invited to, or
-// turn up in, afterwards. Call it for every event once it is stored, invites
-// from other servers included: at least once, in any order. An error means
-// "call again". It reads only the event's room, type, state key and content.
-func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
-	if entering := e.Membership().Active() && e.Room.Validate() == nil; !entering {
-		return nil
-	}
-	user := matrix.UserID(*e.StateKey)
-	if _, ok, err := s.record(ctx, user); !ok {
-		return err
-	}
-	// Others choose how many of these there are, so they give way to other work.
-	job := leaveJob(user, e.Room)
-	job.Due, job.Early = time.Now().Add(time.Hour), true
-	return s.cfg.Queue.Put(ctx, job)
 }
 
 // Cancel is for reactivation: it drops whatever is still queued, and waits for
