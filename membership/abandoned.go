@@ -11,9 +11,12 @@ import (
 // abandoned reports whether each local user who ever entered the room has
 // forgotten it.
 func (s *Service) abandoned(ctx context.Context, room matrix.RoomID) (bool, error) {
-	queries := []matrix.HistoryQuery{{Type: matrix.TypeMember, Server: s.cfg.ServerName}}
+	var queries []matrix.HistoryQuery
 	if user := s.witnesses.get(room); user != "" {
-		queries = []matrix.HistoryQuery{{Type: matrix.TypeMember, Key: string(user)}, queries[0]}
+		queries = append(queries, matrix.HistoryQuery{Type: matrix.TypeMember, Key: string(user)})
+	}
+	for _, name := range s.names {
+		queries = append(queries, matrix.HistoryQuery{Type: matrix.TypeMember, Server: name})
 	}
 	for _, q := range queries {
 		users, err := history.Read(ctx, s.cfg.Host, room, q)

@@ -6,7 +6,6 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/digest"
-	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -18,8 +17,8 @@ func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matri
 	if err := user.Validate(); err != nil {
 		return err
 	}
-	if user.Server() != s.cfg.ServerName {
-		return fmt.Errorf("membership: %q is not a user of Config.ServerName, %s", user, s.cfg.ServerName)
+	if !s.local(user) {
+		return fmt.Errorf("membership: %q is not a user of Config.ServerName, %s, or of Config.OtherServerNames", user, s.cfg.ServerName)
 	}
 	var all []Forget
 	for _, room := range rooms {
@@ -97,20 +96,4 @@ func (s *Service) save(ctx context.Context, forgets []Forget) error {
 		}
 	}
 	return nil
-}
-
-func (s *Service) state(ctx context.Context, room matrix.RoomID, key matrix.StateKey) (matrix.State, error) {
-	state, err := s.cfg.Host.State(ctx, room, []matrix.StateKey{key})
-	if err != nil {
-		return state, fmt.Errorf("membership: reading room state: %w", err)
-	}
-	return state, nil
-}
-
-func (s *Service) history(ctx context.Context, user matrix.UserID, room matrix.RoomID) ([]matrix.Event, error) {
-	users, err := history.Read(ctx, s.cfg.Host, room, matrix.HistoryQuery{Type: matrix.TypeMember, Key: string(user)})
-	if err != nil {
-		return nil, fmt.Errorf("membership: %w", err)
-	}
-	return users[string(user)], nil
 }

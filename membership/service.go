@@ -2,7 +2,9 @@ package membership
 
 import (
 	"context"
+	"errors"
 	"iter"
+	"log/slog"
 
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/matrix"
@@ -12,7 +14,9 @@ import (
 // concurrently.
 type Host interface {
 	// State returns a room's current state at keys, as [matrix.State]
-	// describes.
+	// describes. Forgetting does not read the version. If State fails with the
+	// error of [matrix.LookupRoomVersion], the event of History with the highest
+	// Position counts as the current one.
 	State(ctx context.Context, room matrix.RoomID, keys []matrix.StateKey) (matrix.State, error)
 
 	// History yields past and present state events, as [matrix.HistoryQuery]
@@ -46,6 +50,9 @@ type Config struct {
 	Host       Host              // required
 	Store      Store             // required
 
+	// OtherServerNames lists further names whose users are local too.
+	OtherServerNames matrix.ServerNames
+
 	// AutoForget forgets a room whenever a local user leaves it, rejects an
 	// invite, or is kicked or banned. It does not reach back to earlier leaves.
 	AutoForget bool
@@ -55,11 +62,14 @@ type Config struct {
 	// again for the same room, and someone may be joining meanwhile. An error
 	// fails the call that forgot, though the forget stands.
 	OnAbandoned func(ctx context.Context, room matrix.RoomID) error
+
+	Logger *slog.Logger // optional
 }
 
 // A Service forgets rooms. It is safe for concurrent use.
 type Service struct {
 	cfg       Config
+	names     matrix.ServerNames // all of the local ones
 	witnesses witnesses
 }
 
@@ -69,7 +79,12 @@ func New(cfg Config) (*Service, error) {
 	if err := required.Check("membership"); err != nil {
 		return nil, err
 	}
-	return &Service{cfg: cfg}, nil
+	cfg.Logger = need.Logger(cfg.Logger)
+	return &Service{cfg: cfg, names: append(matrix.ServerNames{cfg.ServerName}, cfg.OtherServerNames...)}, nil
+}
+
+func (s *Service) local(user matrix.UserID) bool {
+	return s.names.Has(user.Server()) && user.Validate() == nil
 }
 
 // AutoForget reports whether [Config.AutoForget] is on.
@@ -77,8 +92,11 @@ func (s *Service) AutoForget() bool { return s.cfg.AutoForget }
 
 // OnEvent forgets a room after a local user's leave or ban, if AutoForget is on
 // and the user has not come back. Call it for every event once it is stored: at
-// least once, in any order. An error means "call again". It reads only the
-// event's room, type, state key and content.
+// least once, in any order. OnEvent reads only the event's room, type, state key
+// and content.
+//
+// An error means that the event must be delivered again. A failure that matches
+// [matrix.ErrPermanent] is logged instead, since a second delivery cannot help.
 func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
 	if !s.cfg.AutoForget {
 		return nil
@@ -87,12 +105,16 @@ func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
 		return nil
 	}
 	user := matrix.UserID(*e.StateKey)
-	if local := user.Server() == s.cfg.ServerName && user.Validate() == nil && e.Room.Validate() == nil; !local {
+	if local := s.local(user) && e.Room.Validate() == nil; !local {
 		return nil
 	}
 	forgets, _, err := s.draft(ctx, user, e.Room)
-	if err != nil {
-		return err
+	if err == nil {
+		err = s.save(ctx, forgets)
 	}
-	return s.save(ctx, forgets)
+	if errors.Is(err, matrix.ErrPermanent) {
+		s.cfg.Logger.ErrorContext(ctx, "a membership change could not be handled", "user", user, "room", e.Room, "error", err)
+		return nil
+	}
+	return err
 }
