@@ -7,6 +7,7 @@ import (
 
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/adapter/clientapi"
+	"github.com/lethe/lethe/adapter/sqlstore"
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
@@ -95,6 +96,7 @@ func New(cfg Config) (*Lethe, error) {
 			l.fillDeactivation(c, cfg)
 		}),
 		start(&l.api, clientapi.New, "HTTP", routes, func(c *clientapi.Config) {
+			fill(&c.Lookup, cfg.lookup())
 			fill(&c.AccountData, l.AccountData)
 			fill(&c.Redaction, l.Redaction)
 			fill(&c.Membership, l.Membership)
@@ -126,6 +128,20 @@ func (cfg Config) check() error {
 		forgetting = errors.New("lethe: Config.Deactivation needs Config.Membership, or a Forgetter of the host's own")
 	}
 	return errors.Join(erasing, forgetting)
+}
+
+// lookup returns the store if one look-up there can answer for every feature. A
+// type that embeds an *sqlstore.Store will not do, since the look-up would go
+// around the methods that it overrides.
+func (cfg Config) lookup() clientapi.Lookup {
+	store, ok := cfg.Store.(*sqlstore.Store)
+	apart := cfg.Redaction != nil && cfg.Redaction.Store != nil || cfg.HTTP.Redaction != nil ||
+		cfg.Membership != nil && cfg.Membership.Store != nil || cfg.HTTP.Membership != nil ||
+		cfg.Erasure != nil && cfg.Erasure.Store != nil || cfg.HTTP.Erasure != nil
+	if !ok || apart {
+		return nil
+	}
+	return store
 }
 
 func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {

@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/history"
+	"github.com/lethe/lethe/internal/reading"
+	"github.com/lethe/lethe/internal/syncrule"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -13,14 +15,36 @@ import (
 // since joined, been invited to or knocked on. Rooms that were never forgotten
 // cost one store call between them.
 func (s *Service) Forgotten(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) ([]matrix.RoomID, error) {
-	rooms = slices.DeleteFunc(slices.Clone(rooms), func(room matrix.RoomID) bool { return room.Validate() != nil })
-	if none := len(rooms) == 0 || user.Validate() != nil; none {
+	forgets, err := s.forgets(ctx, user, askable(user, rooms))
+	if err != nil {
+		return nil, err
+	}
+	return s.forgotten(ctx, user, rooms, forgets)
+}
+
+// askable returns, each once, the rooms in which the user could have a forget.
+func askable(user matrix.UserID, rooms []matrix.RoomID) []matrix.RoomID {
+	if len(rooms) == 0 || user.Validate() != nil {
+		return nil
+	}
+	rooms = slices.Clone(rooms)
+	slices.Sort(rooms)
+	return slices.DeleteFunc(slices.Compact(rooms), func(room matrix.RoomID) bool { return room.Validate() != nil })
+}
+
+func (s *Service) forgets(ctx context.Context, user matrix.UserID, rooms []matrix.RoomID) ([]Forget, error) {
+	if len(rooms) == 0 {
 		return nil, nil
 	}
 	forgets, err := s.cfg.Store.Forgets(ctx, user, rooms)
 	if err != nil {
 		return nil, fmt.Errorf("membership: reading forgets: %w", err)
 	}
+	return forgets, nil
+}
+
+// forgotten returns those of the rooms in which the user's forgets still hold.
+func (s *Service) forgotten(ctx context.Context, user matrix.UserID, rooms []matrix.RoomID, forgets []Forget) ([]matrix.RoomID, error) {
 	covered := map[matrix.RoomID]map[matrix.EventID]bool{}
 	for _, f := range forgets {
 		if covered[f.Room] == nil {
@@ -64,13 +88,71 @@ func (s *Service) CheckRead(ctx context.Context, user matrix.UserID, room matrix
 	if forgotten, err := s.Forgotten(ctx, user, room); err != nil || len(forgotten) == 0 {
 		return err
 	}
-	key := matrix.StateKey{Type: matrix.TypeHistoryVisibility}
-	state, err := s.state(ctx, room, key)
-	if err != nil {
+	if open, err := s.worldReadable(ctx, room); err != nil || open {
 		return err
 	}
-	if setting, _ := state.Event(key); history.Visibility(setting) == "world_readable" {
-		return nil
+	return errForgotten()
+}
+
+func errForgotten() error { return matrix.Errorf(403, "M_FORBIDDEN", "you have forgotten this room") }
+
+func (s *Service) worldReadable(ctx context.Context, room matrix.RoomID) (bool, error) {
+	key := matrix.StateKey{Type: matrix.TypeHistoryVisibility}
+	state, err := s.state(ctx, room, key)
+	setting, _ := state.Event(key)
+	return err == nil && history.Visibility(setting) == "world_readable", err
+}
+
+type hook = reading.Hook[Forget]
+
+func hookOf(s *Service) hook { return reading.HookOf[Forget](rule{s}) }
+
+// rule is the say that forgetting has on a response.
+type rule struct{ *Service }
+
+func (s rule) Load(ctx context.Context, q reading.Query) ([]Forget, error) {
+	return s.forgets(ctx, q.User, q.Rooms)
+}
+
+func (s rule) Ask(ctx context.Context, r *reading.Response, q *reading.Query) (func([]Forget) error, error) {
+	rooms := slices.Clip(r.Rooms)
+	if r.Shape != reading.Any {
+		rooms = syncrule.MayBeForgotten(r)
 	}
-	return matrix.Errorf(403, "M_FORBIDDEN", "you have forgotten this room")
+	for _, section := range r.Sections {
+		if section.Listed {
+			rooms = append(rooms, section.Room)
+		}
+	}
+	q.User, q.Rooms = r.User, askable(r.User, rooms)
+	return func(forgets []Forget) error {
+		forgotten, err := s.forgotten(ctx, r.User, rooms, forgets)
+		switch {
+		case err != nil || len(forgotten) == 0:
+			return err
+		case r.Shape != reading.Any:
+			syncrule.HideRooms(r, forgotten)
+			return nil
+		}
+		return s.refuse(ctx, r, forgotten)
+	}, nil
+}
+
+// refuse does for a whole response what [Service.CheckRead] does for a room. A room
+// that the request names is a 403, and one that a listing holds is left out.
+func (s rule) refuse(ctx context.Context, r *reading.Response, forgotten []matrix.RoomID) error {
+	closed := map[matrix.RoomID]bool{}
+	for _, room := range forgotten {
+		open, err := s.worldReadable(ctx, room)
+		if err != nil {
+			return err
+		}
+		if closed[room] = !open; !open && slices.Contains(r.Rooms, room) {
+			return errForgotten()
+		}
+	}
+	for i, section := range r.Sections {
+		r.Sections[i].Hidden = section.Listed && closed[section.Room]
+	}
+	return nil
 }

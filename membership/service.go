@@ -68,6 +68,7 @@ type Config struct {
 
 // A Service forgets rooms. It is safe for concurrent use.
 type Service struct {
+	hook
 	cfg       Config
 	names     matrix.ServerNames // all of the local ones
 	witnesses witnesses
@@ -80,7 +81,9 @@ func New(cfg Config) (*Service, error) {
 		return nil, err
 	}
 	cfg.Logger = need.Logger(cfg.Logger)
-	return &Service{cfg: cfg, names: append(matrix.ServerNames{cfg.ServerName}, cfg.OtherServerNames...)}, nil
+	s := &Service{cfg: cfg, names: append(matrix.ServerNames{cfg.ServerName}, cfg.OtherServerNames...)}
+	s.hook = hookOf(s)
+	return s, nil
 }
 
 func (s *Service) local(user matrix.UserID) bool {

@@ -105,6 +105,7 @@ const maxDescendants = 8
 
 // A Service redacts events and their children. It is safe for concurrent use.
 type Service struct {
+	hook
 	cfg   Config
 	txns  keylock.Locks[string]
 	rooms keylock.Locks[matrix.RoomID]

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/internal/syncrule"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -24,33 +25,33 @@ type Replica struct {
 // replaces everything. Only req.Initial and req.Sliding matter. If response is
 // not a JSON object, Apply fails and changes nothing.
 func (r *Replica) Apply(response []byte, req Request) error {
-	o, err := read(response, req.Sliding)
+	o, err := walk(response, req)
 	if err != nil {
 		return err
 	}
 	if req.Initial || r.rooms == nil {
 		r.rooms = map[matrix.RoomID]map[string]json.RawMessage{}
 	}
-	for id := range o.initialRooms() {
+	for id := range syncrule.FreshRooms(o) {
 		r.Forget(id)
 	}
-	for _, l := range o.lists {
-		if r.rooms[l.room] == nil {
-			r.rooms[l.room] = map[string]json.RawMessage{}
+	for _, l := range o.Data {
+		if r.rooms[l.Room] == nil {
+			r.rooms[l.Room] = map[string]json.RawMessage{}
 		}
-		for _, e := range l.events {
+		for _, e := range l.Events {
 			switch {
-			case !e.typ.IsString() || !e.content.IsObject():
-			case e.content.IsEmptyObject():
-				delete(r.rooms[l.room], e.typ.Text())
+			case !e.Type.IsString() || !e.Content.IsObject():
+			case e.Content.IsEmptyObject():
+				delete(r.rooms[l.Room], e.Type.Text())
 			default:
-				r.rooms[l.room][e.typ.Text()] = json.RawMessage(bytes.Clone(e.content))
+				r.rooms[l.Room][e.Type.Text()] = json.RawMessage(bytes.Clone(e.Content))
 			}
 		}
 	}
-	for _, room := range o.rooms {
-		if room.left && r.AutoForget {
-			r.Forget(room.id)
+	for _, room := range o.Sections {
+		if room.Left && r.AutoForget {
+			r.Forget(room.Room)
 		}
 	}
 	return nil

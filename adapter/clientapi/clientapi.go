@@ -67,6 +67,11 @@ type Config struct {
 	Erasure      *erasure.Service
 	Deactivation *deactivation.Service
 
+	// Lookup, if set, reads for a response in one round trip what the services
+	// would read in several. It must be the store of Membership, Erasure and
+	// Redaction alike. lethe.New sets it where they share an *sqlstore.Store.
+	Lookup Lookup
+
 	// RateLimit, if set, is asked before each action. A positive result refuses
 	// the request with 429, and is how long the client should wait. Without a
 	// token the caller is zero, so limit by address too: a deactivation attempt

@@ -13,9 +13,9 @@ import (
 // signature.
 func (a *API) federation(r *http.Request, readings []match) (filter, error) {
 	viewer := erasure.Viewer{Server: origin(r.Header)}
-	return func(response []byte) ([]byte, error) {
+	return onSuccess(func(response []byte) ([]byte, error) {
 		return a.cfg.Erasure.Filter(r.Context(), viewer, readings[0].room, response)
-	}, nil
+	}), nil
 }
 
 // origin returns the server that the X-Matrix headers name. If they name two,

@@ -19,7 +19,7 @@ func (a *API) hostRoutes() (routes []route) {
 	}
 	c := a.cfg
 	get, post := []string{http.MethodGet, http.MethodHead}, []string{http.MethodPost}
-	guarding := c.Membership != nil || c.Erasure != nil
+	guarding := c.Membership != nil || a.rewrites()
 
 	add(c.AccountData != nil || c.Redaction != nil, a.versions, get, "versions")
 	add(c.Membership != nil, a.capabilities, get, "capabilities")
@@ -45,23 +45,23 @@ func (a *API) hostRoutes() (routes []route) {
 
 func (a *API) versions(*http.Request, []match) (filter, error) {
 	ours := capabilities.Versions{DeleteAccountData: a.cfg.AccountData != nil, RedactRelated: a.cfg.Redaction != nil}
-	return func(response []byte) ([]byte, error) { return ours.AddTo(response, a.cfg.Names) }, nil
+	return onSuccess(func(response []byte) ([]byte, error) { return ours.AddTo(response, a.cfg.Names) }), nil
 }
 
 func (a *API) capabilities(*http.Request, []match) (filter, error) {
 	ours := capabilities.Capabilities{AutoForget: a.cfg.Membership.AutoForget()}
-	return func(response []byte) ([]byte, error) { return ours.AddTo(response, a.cfg.Names) }, nil
+	return onSuccess(func(response []byte) ([]byte, error) { return ours.AddTo(response, a.cfg.Names) }), nil
 }
 
 // leave forgets the room before the 200, where the event hook might do it a
 // moment after. The hook is the durable way, so a failure here is only logged.
 func (a *API) leave(r *http.Request, readings []match) (filter, error) {
-	caller, err := a.cfg.Auth.Authenticate(r)
-	return func(response []byte) ([]byte, error) {
+	caller, err := a.authenticate(r)
+	return onSuccess(func(response []byte) ([]byte, error) {
 		// A refusal means that the user is back already, or not out yet.
 		if err := a.cfg.Membership.Forget(r.Context(), caller.User, readings[0].room); err != nil && !errors.Is(err, matrix.ErrPermanent) {
 			a.cfg.Logger.WarnContext(r.Context(), "a room was not forgotten at once", "user", caller.User, "error", err)
 		}
 		return response, nil
-	}, err
+	}), err
 }

@@ -2,85 +2,75 @@ package clientapi
 
 import (
 	"bytes"
-	"cmp"
-	"errors"
+	"context"
 	"io"
+	"maps"
 	"net/http"
+	"net/url"
+	"slices"
 	"strings"
 
-	"github.com/lethe/lethe/internal/listing"
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/reading"
 	"github.com/lethe/lethe/matrix"
-	"github.com/lethe/lethe/redaction/erasure"
-	"github.com/lethe/lethe/syncdelta"
 )
 
-// A reader is the user behind a request to read. Without a token it is nobody:
-// the host refuses, or else everything erased is hidden.
-type reader struct {
-	*API
-	r    *http.Request
-	user matrix.UserID
+// authenticate lends the host a copy of the request without its body, which a call
+// of FormValue would use up.
+func (a *API) authenticate(r *http.Request) (matrix.Caller, error) {
+	bodiless := *r
+	bodiless.Body = http.NoBody
+	return a.cfg.Auth.Authenticate(&bodiless)
 }
 
-// reader authenticates, and refuses if one of the rooms is forgotten.
-func (a *API) reader(r *http.Request, rooms ...matrix.RoomID) (reader, error) {
-	rd := reader{API: a, r: r}
+// reader returns a request to read, for the user who makes it. Without a token that
+// is nobody: the host refuses, or else everything erased is hidden.
+func (a *API) reader(r *http.Request, rooms ...matrix.RoomID) (reading.Request, error) {
+	req := reading.Request{Rooms: rooms, SkipEvents: !a.rewrites()}
 	if a.cfg.Membership == nil && a.cfg.Erasure == nil {
-		return rd, nil
+		return req, nil
 	}
-	caller, err := a.cfg.Auth.Authenticate(r)
-	rd.user = caller.User
-	for _, room := range rooms {
-		if err == nil {
-			err = rd.check(room)
-		}
-	}
-	return rd, err
+	caller, err := a.authenticate(r)
+	req.User = caller.User
+	return req, err
 }
 
-func (rd reader) check(room matrix.RoomID) error {
-	if rd.cfg.Membership == nil {
-		return nil
-	}
-	return rd.cfg.Membership.CheckRead(rd.r.Context(), rd.user, room)
-}
-
-func (rd reader) erase(room matrix.RoomID, response []byte) ([]byte, error) {
-	if rd.cfg.Erasure == nil {
-		return response, nil
-	}
-	return rd.cfg.Erasure.Filter(rd.r.Context(), erasure.Viewer{User: rd.user}, room, response)
+func (a *API) filter(ctx context.Context, req reading.Request) filter {
+	return func(response []byte) ([]byte, error) { return a.read(ctx, req, response) }
 }
 
 func (a *API) readRoom(r *http.Request, readings []match) (filter, error) {
-	room := readings[0].room
-	rd, err := a.reader(r, room)
-	if a.cfg.Erasure == nil {
-		return nil, err
-	}
-	return func(response []byte) ([]byte, error) { return rd.erase(room, response) }, err
+	return a.guardRoom(r, readings[0].room, nil)
 }
 
 // readState guards the route that answers with bare content, unless it is asked
 // for format=event and obliges.
 func (a *API) readState(r *http.Request, readings []match) (filter, error) {
-	room := readings[0].room
-	rd, err := a.reader(r, room)
-	if a.cfg.Erasure == nil {
+	var keys []matrix.StateKey
+	for _, m := range readings {
+		if key := (matrix.StateKey{Type: m.args[0], Key: strings.Join(m.args[1:], "/")}); !slices.Contains(keys, key) {
+			keys = append(keys, key)
+		}
+	}
+	return a.guardRoom(r, readings[0].room, keys)
+}
+
+func (a *API) guardRoom(r *http.Request, room matrix.RoomID, state []matrix.StateKey) (filter, error) {
+	req, err := a.reader(r, room)
+	if err != nil {
 		return nil, err
 	}
-	return func(response []byte) (_ []byte, err error) {
-		if v := rawjson.Value(response); r.URL.Query().Has("format") && v.Get("sender").IsString() && v.Get("content").IsObject() {
-			return rd.erase(room, response)
+	if !a.rewrites() { // the response need not be held back
+		return nil, a.cfg.Membership.CheckRead(r.Context(), req.User, room)
+	}
+	req.State = state
+	formatted := req.State != nil && r.URL.Query().Has("format")
+	return func(response []byte) ([]byte, error) {
+		if v := rawjson.Value(response); formatted && v.Get("sender").IsString() && v.Get("content").IsObject() {
+			req.State = nil
 		}
-		for _, m := range readings {
-			if user, ok := strings.CutPrefix(strings.Join(m.args, "/"), matrix.TypeMember+"/"); ok && err == nil {
-				response, err = a.cfg.Erasure.FilterMember(r.Context(), erasure.Viewer{User: rd.user}, room, matrix.UserID(user), response)
-			}
-		}
-		return response, err
-	}, err
+		return a.read(r.Context(), req, response)
+	}, nil
 }
 
 // readAcross guards the routes that serve events of several rooms.
@@ -89,64 +79,48 @@ func (a *API) readAcross(r *http.Request, _ []match) (filter, error) {
 	for _, room := range r.URL.Query()["room_id"] {
 		rooms = append(rooms, matrix.RoomID(room))
 	}
-	rd, err := a.reader(r, rooms...)
-	return func(response []byte) ([]byte, error) {
-		var failure error
-		verdicts := map[matrix.RoomID]error{}
-		response, err := listing.Drop(response, func(room matrix.RoomID, _ matrix.EventID) bool {
-			if _, ok := verdicts[room]; !ok && failure == nil {
-				verdicts[room] = rd.check(room)
-				if refusal, ok := errors.AsType[*matrix.Error](verdicts[room]); !ok || refusal.Status != http.StatusForbidden {
-					failure = verdicts[room]
-				}
-			}
-			return verdicts[room] != nil
-		})
-		if err := cmp.Or(err, failure); err != nil {
-			return nil, err
-		}
-		// The old /events/{event} answers with one event, of whatever room.
-		if err := rd.check(matrix.RoomID(rawjson.Value(response).Get("room_id").Text())); err != nil {
-			return nil, err
-		}
-		return rd.erase("", response)
-	}, err
+	if rooms != nil {
+		rooms = slices.Insert(rooms, 0, "") // the host may ignore the parameter
+	}
+	req, err := a.reader(r, rooms...)
+	return a.filter(r.Context(), req), err
 }
 
 func (a *API) sync(r *http.Request, _ []match) (filter, error) {
-	rd, err := a.reader(r)
+	req, err := a.reader(r)
 	if err != nil {
 		return nil, err
 	}
-	req := syncdelta.Request{User: rd.user, Initial: r.URL.Query().Get("since") == ""}
-	if req.Sliding = strings.EqualFold(r.Method, http.MethodPost); req.Sliding {
-		req.Initial = r.URL.Query().Get("pos") == "" && !mayHavePos(r)
+	query := r.URL.Query()
+	req.Shape, req.Initial = reading.Sync, query.Get("since") == ""
+	if strings.EqualFold(r.Method, http.MethodPost) {
+		req.Shape, req.Initial = reading.Sliding, query.Get("pos") == "" && !mayHavePos(r)
 	}
-	askForWholeEvents(r)
-	if a.cfg.Membership != nil {
-		req.Forgotten = func(rooms []matrix.RoomID) ([]matrix.RoomID, error) {
-			return a.cfg.Membership.Forgotten(r.Context(), rd.user, rooms...)
-		}
-	}
-	return func(response []byte) ([]byte, error) {
-		response, err := syncdelta.Filter(response, req)
-		if err != nil {
-			return nil, err
-		}
-		return rd.erase("", response)
-	}, nil
+	askForWholeEvents(r, query)
+	return onSuccess(a.filter(r.Context(), req)), nil
 }
 
 // askForWholeEvents takes event_fields out of an inline filter, as a server may:
-// without its sender and type an event could not be filtered.
-func askForWholeEvents(r *http.Request) {
-	query := r.URL.Query()
-	for i, filter := range query["filter"] {
+// without its sender and type an event could not be filtered. It does so in each
+// place from which a handler can read the query.
+func askForWholeEvents(r *http.Request, query url.Values) {
+	filters, changed := query["filter"], false
+	for i, filter := range filters {
 		if rawjson.CheckObject([]byte(filter)) == nil && rawjson.Value(filter).Get("event_fields") != nil {
-			query["filter"][i] = string(rawjson.Without([]byte(filter), "event_fields"))
-			r.URL = new(*r.URL)
-			r.URL.RawQuery = query.Encode()
+			filters[i], changed = string(rawjson.Without([]byte(filter), "event_fields")), true
 		}
+	}
+	if !changed {
+		return
+	}
+	r.URL = new(*r.URL)
+	r.URL.RawQuery = query.Encode()
+	if path, _, ok := strings.Cut(r.RequestURI, "?"); ok {
+		r.RequestURI = path + "?" + r.URL.RawQuery
+	}
+	if r.Form != nil {
+		r.Form = maps.Clone(r.Form)
+		r.Form["filter"] = filters
 	}
 }
 

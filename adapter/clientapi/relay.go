@@ -10,12 +10,24 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/lethe/lethe/matrix"
 )
 
 var errTooLarge = errors.New("the host's response is larger than Config.MaxResponse")
+
+// onSuccess returns a filter that has no say where the host's answer has no body
+// to filter. Any other filter is then given nil, and may still refuse.
+func onSuccess(f filter) filter {
+	return func(response []byte) ([]byte, error) {
+		if response == nil {
+			return nil, nil
+		}
+		return f(response)
+	}
+}
 
 // relay passes a request to the host and filters its response, or returns the
 // error to answer with.
@@ -24,41 +36,74 @@ func (a *API) relay(w http.ResponseWriter, r *http.Request, next http.Handler, r
 	if slices.ContainsFunc(readings, func(other match) bool { return other.route != m.route || other.room != m.room }) {
 		return matrix.Errorf(400, "M_INVALID_PARAM", "the path can be read as two different routes")
 	}
-	r = r.WithContext(r.Context()) // a copy, whose body and header we may replace
+	// The host gets r itself, because a router notes in it what the middleware
+	// around ours reads afterwards. What we replace in it goes back at the end.
+	defer func(was http.Request) {
+		r.Header, r.Body, r.URL, r.RequestURI = was.Header, was.Body, was.URL, was.RequestURI
+		if was.Form != nil {
+			r.Form = was.Form
+		}
+	}(*r)
+
 	filter, err := m.prepare(r, readings)
-	if refusal, ok := errors.AsType[*matrix.Error](err); ok && refusal.Status == http.StatusUnauthorized && r.Method != http.MethodHead {
-		// The host's own refusal may say more, such as soft_logout. Ours stands
-		// in only if the host lets the request through.
-		filter = func([]byte) ([]byte, error) { return nil, refusal }
-	} else if err != nil {
+	refusal, ok := errors.AsType[*matrix.Error](err)
+	badToken := ok && refusal.Status == http.StatusUnauthorized
+	switch {
+	case err != nil && !badToken:
 		return err
-	}
-	if filter == nil || r.Method == http.MethodHead {
+	case err == nil && filter == nil:
 		next.ServeHTTP(w, r)
 		return nil
 	}
 	r.Header = readable(r.Header)
-	held := &heldResponse{to: w, header: w.Header().Clone(), limit: a.cfg.MaxResponse}
+	buffer := buffers.Get().(*[]byte)
+	held := &heldResponse{to: w, header: w.Header().Clone(), body: (*buffer)[:0], limit: a.cfg.MaxResponse}
 	next.ServeHTTP(held, r)
-	if err := held.apply(filter); err != nil {
+	if cap(held.body) <= largestKept {
+		*buffer = held.body
+		defer buffers.Put(buffer)
+	}
+	held.WriteHeader(http.StatusOK)
+	if badToken {
+		// The host's own refusal may say more, such as soft_logout. Ours stands
+		// in only if the host lets the request through.
+		if held.status < http.StatusMultipleChoices {
+			return refusal
+		}
+		filter = onSuccess(nil)
+	}
+	if err := held.apply(filter, r.Method == http.MethodHead); err != nil {
 		return err
 	}
 	clear(w.Header())
 	maps.Copy(w.Header(), held.header)
 	w.WriteHeader(held.status)
-	_, _ = w.Write(held.body) // a client that has gone cannot be told
+	if len(held.body) > 0 {
+		_, _ = w.Write(held.body) // a client that has gone cannot be told
+	}
 	return nil
 }
+
+// buffers holds the memory of responses that have been sent.
+var buffers = sync.Pool{New: func() any { return &[]byte{} }}
+
+const largestKept = 4 << 20
+
+// partial lists the headers that let a host answer with a part of its response, or
+// with the word that the client's copy is good. The host cannot know either.
+var partial = []string{"Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"}
 
 // readable returns request headers that invite a whole response in an encoding
 // that we can read.
 func readable(h http.Header) http.Header {
 	accept := strings.Join(h.Values("Accept-Encoding"), ",")
-	if (accept == "" || accept == "gzip") && h.Get("Range") == "" {
+	if (accept == "" || accept == "gzip") && !slices.ContainsFunc(partial, func(name string) bool { return h[name] != nil }) {
 		return h
 	}
 	h = h.Clone()
-	h.Del("Range")
+	for _, name := range partial {
+		h.Del(name)
+	}
 	h.Del("Accept-Encoding")
 	for coding := range strings.SplitSeq(strings.ToLower(strings.ReplaceAll(accept, " ", "")), ",") {
 		name, weight, weighted := strings.Cut(coding, ";q=")
@@ -111,13 +156,17 @@ func (h *heldResponse) SetReadDeadline(t time.Time) error {
 }
 
 // apply filters a successful response, keeping its compression.
-func (h *heldResponse) apply(filter filter) error {
-	h.WriteHeader(http.StatusOK)
+func (h *heldResponse) apply(filter filter, head bool) error {
 	if h.over {
 		return errTooLarge
 	}
-	if h.status >= http.StatusMultipleChoices || h.status == http.StatusNoContent && len(h.body) == 0 {
-		return nil
+	if failed := h.status >= http.StatusMultipleChoices; failed || len(h.body) == 0 && (head || h.status == http.StatusNoContent) {
+		if !failed {
+			h.disown()
+			h.header.Del("Content-Length") // of a body that we cannot see
+		}
+		_, err := filter(nil)
+		return err
 	}
 	plain, zipped, err := h.decode()
 	if err != nil {
@@ -138,9 +187,19 @@ func (h *heldResponse) apply(filter filter) error {
 		}
 		h.body = buf.Bytes()
 	}
-	h.header.Del("ETag")
-	h.header.Set("Content-Length", strconv.Itoa(len(h.body)))
+	h.disown()
+	// Where the host gave no length, a writer further out may yet change it.
+	if h.header.Get("Content-Length") != "" {
+		h.header.Set("Content-Length", strconv.Itoa(len(h.body)))
+	}
 	return nil
+}
+
+// disown removes the headers that are derived from the host's own body.
+func (h *heldResponse) disown() {
+	for _, name := range []string{"ETag", "Digest", "Content-Digest", "Repr-Digest", "Content-MD5"} {
+		h.header.Del(name)
+	}
 }
 
 func (h *heldResponse) decode() (plain []byte, zipped bool, err error) {

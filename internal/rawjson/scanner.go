@@ -33,6 +33,9 @@ type Scanner struct {
 // Scan returns a scanner at the start of doc.
 func Scan(doc []byte) Scanner { return Scanner{doc: doc} }
 
+// ScanFrom returns a scanner at an offset of doc.
+func ScanFrom(doc []byte, offset int) Scanner { return Scanner{doc: doc, pos: offset} }
+
 // Pos returns the offset of the next unread byte.
 func (s *Scanner) Pos() int { return s.pos }
 

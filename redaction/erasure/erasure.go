@@ -6,6 +6,10 @@
 // everyone else gets a copy. "When" is a position in the host's own order of
 // events, never a timestamp that another server supplied.
 //
+// Erasure takes the user's words and what is about the user, and nothing else. A
+// server gets whole every event whose copy would change what a room's
+// authorisation rules decide.
+//
 // [CouldSee] is the rule. [Service.Filter] applies it to a finished response,
 // and [Service.Hidden] to events that a host is about to serve. Both only take
 // away, so the host still applies history visibility. When they fail, serve
@@ -14,6 +18,7 @@
 package erasure
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"iter"
@@ -21,6 +26,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/internal/reading"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -28,7 +34,8 @@ import (
 // [matrix.Event.Position]. The methods are called concurrently.
 type Host interface {
 	// Position returns a position that no stored event is above, and that every
-	// event stored later is above.
+	// event stored later is above. A service remembers what it has read of the
+	// events up to such a position, so positions must never be reused.
 	Position(ctx context.Context) (int64, error)
 
 	// State returns a room's version and current state at keys, as
@@ -68,11 +75,21 @@ type Config struct {
 	ServerName matrix.ServerName // required; only its users can be erased
 	Host       Host              // required
 	Store      Store             // required
+
+	// OtherServerNames, if set, is a [matrix.ServerNames] of the further names
+	// whose users are local too.
+	OtherServerNames interface{ Has(matrix.ServerName) bool }
 }
 
 // A Service erases users and filters what is served of them. It is safe for
 // concurrent use.
-type Service struct{ cfg Config }
+type Service struct {
+	hook
+	cfg   Config
+	known *knowledge
+}
+
+type hook = reading.Hook[Erasure]
 
 // New returns a service.
 func New(cfg Config) (*Service, error) {
@@ -80,20 +97,65 @@ func New(cfg Config) (*Service, error) {
 	if err := required.Check("erasure"); err != nil {
 		return nil, err
 	}
-	return &Service{cfg}, nil
+	s := &Service{cfg: cfg, known: newKnowledge(cfg.Host)}
+	s.hook = reading.HookOf[Erasure](rule{s})
+	return s, nil
 }
 
 // Erase puts a local user's erasure in force. If it is already, the first
 // request's position stands.
 func (s *Service) Erase(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
-		return matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be erased")
+		return errNotLocal()
 	}
 	erased, err := s.erasures(ctx, []matrix.UserID{user})
-	if err != nil || slices.ContainsFunc(erased[user], Erasure.open) {
+	if err != nil || slices.ContainsFunc(erased, Erasure.open) {
 		return err
 	}
-	return s.save(ctx, func(now int64) Erasure { return Erasure{User: user, At: now, Until: math.MaxInt64} })
+	now, err := s.position(ctx)
+	if err != nil {
+		return err
+	}
+	return s.save(ctx, Erasure{User: user, At: now, Until: math.MaxInt64})
+}
+
+// Import puts in force erasures that were asked for before the host had lethe. It
+// sends nothing, and skips each erasure whose User and At are stored already, so
+// it may be repeated.
+//
+// Set At to the host's position at the time of the request, or leave it zero if
+// that is not known: nobody then keeps the originals. A zero Until means that the
+// account never came back into use. If any erasure is of a user who is not local,
+// or has positions that cannot be, Import refuses all with 400 M_INVALID_PARAM.
+func (s *Service) Import(ctx context.Context, erasures ...Erasure) error {
+	now, err := s.position(ctx)
+	if err != nil {
+		return err
+	}
+	users := make([]matrix.UserID, len(erasures))
+	for i, e := range erasures {
+		switch users[i] = e.User; {
+		case !s.local(e.User):
+			return fmt.Errorf("erasure: importing %q: %w", e.User, errNotLocal())
+		case e.At < 0 || e.At > now || e.Until != 0 && e.Until < e.At:
+			return matrix.Errorf(400, "M_INVALID_PARAM", "the erasure of %q must have an At from 0 to the host's position, %d, and no Until below At", e.User, now)
+		}
+	}
+	stored, err := s.erasures(ctx, users)
+	if err != nil {
+		return err
+	}
+	known := byUser(stored)
+	for _, e := range erasures {
+		if slices.ContainsFunc(known[e.User], func(old Erasure) bool { return old.At == e.At }) {
+			continue
+		}
+		e.Until = cmp.Or(e.Until, math.MaxInt64)
+		if err := s.save(ctx, e); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Resume is for an account that comes back into use: what the user sends from
@@ -103,11 +165,14 @@ func (s *Service) Resume(ctx context.Context, user matrix.UserID) error {
 	if err != nil {
 		return err
 	}
-	for _, e := range erased[user] {
+	for _, e := range erased {
 		if !e.open() {
 			continue
 		}
-		if err := s.save(ctx, func(now int64) Erasure { return Erasure{User: user, At: e.At, Until: now} }); err != nil {
+		if e.Until, err = s.position(ctx); err != nil {
+			return err
+		}
+		if err := s.save(ctx, e); err != nil {
 			return err
 		}
 	}
@@ -116,35 +181,48 @@ func (s *Service) Resume(ctx context.Context, user matrix.UserID) error {
 
 func (e Erasure) open() bool { return e.Until == math.MaxInt64 }
 
-func (s *Service) save(ctx context.Context, erasure func(now int64) Erasure) error {
+func (s *Service) position(ctx context.Context) (int64, error) {
 	now, err := s.cfg.Host.Position(ctx)
 	if err != nil {
-		return fmt.Errorf("erasure: reading the host's position: %w", err)
+		return 0, fmt.Errorf("erasure: reading the host's position: %w", err)
 	}
-	if err := s.cfg.Store.SaveErasure(ctx, erasure(now)); err != nil {
+	return now, nil
+}
+
+func (s *Service) save(ctx context.Context, e Erasure) error {
+	if err := s.cfg.Store.SaveErasure(ctx, e); err != nil {
 		return fmt.Errorf("erasure: saving: %w", err)
 	}
 	return nil
 }
 
+func errNotLocal() error {
+	return matrix.Errorf(400, "M_INVALID_PARAM", "only a user of this server can be erased")
+}
+
 func (s *Service) local(user matrix.UserID) bool {
-	return user.Server() == s.cfg.ServerName && user.Validate() == nil
+	server, others := user.Server(), s.cfg.OtherServerNames
+	return (server == s.cfg.ServerName || others != nil && others.Has(server)) && user.Validate() == nil
 }
 
 // erasures asks the store about the local ones among users, which it reorders.
-func (s *Service) erasures(ctx context.Context, users []matrix.UserID) (map[matrix.UserID][]Erasure, error) {
+func (s *Service) erasures(ctx context.Context, users []matrix.UserID) ([]Erasure, error) {
 	slices.Sort(users)
 	users = slices.DeleteFunc(slices.Compact(users), func(user matrix.UserID) bool { return !s.local(user) })
-	byUser := map[matrix.UserID][]Erasure{}
 	if len(users) == 0 {
-		return byUser, nil
+		return nil, nil
 	}
 	erasures, err := s.cfg.Store.Erasures(ctx, users)
 	if err != nil {
 		return nil, fmt.Errorf("erasure: reading erasures: %w", err)
 	}
+	return erasures, nil
+}
+
+func byUser(erasures []Erasure) map[matrix.UserID][]Erasure {
+	m := map[matrix.UserID][]Erasure{}
 	for _, e := range erasures {
-		byUser[e.User] = append(byUser[e.User], e)
+		m[e.User] = append(m[e.User], e)
 	}
-	return byUser, nil
+	return m
 }

@@ -2,16 +2,11 @@ package erasure
 
 import (
 	"context"
-	"crypto/sha256"
-	"encoding/base64"
 	"fmt"
 	"slices"
-	"strings"
 
-	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
-	"github.com/lethe/lethe/redaction"
 )
 
 // A Viewer is who a response is for: a user, or else a server, which keeps what
@@ -22,81 +17,190 @@ type Viewer struct {
 }
 
 // Hidden reports for each event whether the viewer must get a redacted copy
-// ([redaction.Strip]) in its place. It reads ID, Room, Sender, Type and
-// StateKey, and does not look into bundled events, as [Service.Filter] does.
+// (redaction.Strip) in its place. It reads ID, Room, Sender, Type, StateKey and
+// Content; where Content matters and is nil, it asks the host. Unlike
+// [Service.Filter], it does not look into unsigned.
 //
-// State that is still in force stays whole, member events aside, or the room
-// would break for newcomers. An erased user's event that the host does not know
-// is hidden.
+// These events of an erased user stay whole:
+//
+//   - Room state that is still in force, or the room would break for newcomers.
+//     Member events, and state whose key is the user's ID, are not room state.
+//   - A leave that holds only the marker, and a redaction without a reason.
+//   - For any viewer but a user, each event whose copy would lose something that
+//     the room's authorisation rules read.
+//
+// Someone else's member event is hidden too if it holds an erased user's name or
+// avatar. An erased user's event that the host does not know is hidden.
 func (s *Service) Hidden(ctx context.Context, viewer Viewer, events []matrix.Event) ([]bool, error) {
 	cases := make([]*subject, len(events))
-	senders := make([]matrix.UserID, len(events))
+	var users []matrix.UserID
 	for i, e := range events {
-		cases[i], senders[i] = &subject{Event: e}, e.Sender
+		cases[i] = &subject{Event: e, forServer: viewer.User == ""}
+		users = append(users, e.Sender, cases[i].about())
 	}
-	erased, err := s.erasures(ctx, senders)
+	erasures, err := s.erasures(ctx, users)
 	if err != nil {
 		return nil, err
 	}
-	if err := s.judge(ctx, viewer, erased, cases); err != nil {
+	j := s.judge(viewer, erasures)
+	if err := j.complete(ctx, cases); err != nil {
+		return nil, err
+	}
+	if err := j.decide(ctx, cases); err != nil {
 		return nil, err
 	}
 	hidden := make([]bool, len(events))
 	for i, c := range cases {
-		hidden[i] = c.hidden
+		hidden[i] = c.verdict != whole
 	}
 	return hidden, nil
 }
 
+// A verdict says how an event is served.
+type verdict int
+
+const (
+	whole       verdict = iota
+	withoutName         // of the erased user whom someone else's member event is about
+	copied
+)
+
 // A subject is an event to decide on, and then the decision.
 type subject struct {
 	matrix.Event
-	pdu rawjson.Value // the event's text, if its ID has to be computed
+	pdu       rawjson.Value // the event's text, if its ID has to be computed
+	forServer bool
+	past      bool // it stands for a prev_content, which no rule reads and is not in force
 
-	hidden  bool
+	// The erasures that bear on it: of whose words it holds, and whose name.
+	words, name []Erasure
+
+	verdict verdict
 	version matrix.RoomVersion
 }
 
-// stateKey returns the key of a state event that stays whole while in force.
-func stateKey(e matrix.Event) (matrix.StateKey, bool) {
-	if e.StateKey == nil || e.Type == matrix.TypeMember {
-		return matrix.StateKey{}, false
+// about returns the state key as a user ID, which it may not be.
+func (c *subject) about() matrix.UserID {
+	if c.StateKey == nil {
+		return ""
 	}
-	return matrix.StateKey{Type: e.Type, Key: *e.StateKey}, true
+	return matrix.UserID(*c.StateKey)
 }
 
-// storable keeps from the host a key that its database might refuse: a sender
-// can make one up inside unsigned.
-func storable(key matrix.StateKey) bool { return !strings.Contains(key.Type+key.Key, "\x00") }
+// A judge decides for one viewer, with the erasures of one read of the store.
+type judge struct {
+	*knowledge
+	viewer Viewer
+	erased map[matrix.UserID][]Erasure
+}
 
-func (s *Service) judge(ctx context.Context, viewer Viewer, erased map[matrix.UserID][]Erasure, all []*subject) error {
-	all = slices.DeleteFunc(slices.Clone(all), func(c *subject) bool {
-		// A create event is always in force, and may not name its room.
-		key, _ := stateKey(c.Event)
-		// The viewer's pending invite comes as stripped state, with no ID.
-		invite := c.ID == "" && c.Type == matrix.TypeMember && c.StateKey != nil && viewer.User != "" && *c.StateKey == string(viewer.User)
-		return erased[c.Sender] == nil || c.Sender == viewer.User || invite || key == matrix.StateKey{Type: matrix.TypeCreate}
+func (s *Service) judge(viewer Viewer, erasures []Erasure) judge {
+	return judge{s.known, viewer, byUser(erasures)}
+}
+
+// complete loads the content that a caller has left out, where it matters.
+func (j judge) complete(ctx context.Context, cases []*subject) error {
+	lacking := slices.DeleteFunc(slices.Clone(cases), func(c *subject) bool {
+		matters := c.Type == matrix.TypeMember || c.Type == matrix.TypeRedaction
+		return c.Content != nil || !matters || j.erased[c.Sender] == nil && j.erased[c.about()] == nil
 	})
-	for _, c := range all {
-		c.hidden = true
-	}
-	for _, cases := range byRoom(all) {
-		if err := s.judgeRoom(ctx, viewer, erased, cases); err != nil {
+	for _, inRoom := range byRoom(lacking) {
+		ids := make([]matrix.EventID, len(inRoom))
+		for i, c := range inRoom {
+			ids[i] = c.ID
+		}
+		events, err := j.load(ctx, inRoom[0].Room, ids)
+		if err != nil {
 			return fmt.Errorf("erasure: %w", err)
+		}
+		contents := make(map[matrix.EventID][]byte, len(events))
+		for _, e := range events {
+			contents[e.ID] = e.Content
+		}
+		for _, c := range inRoom {
+			c.Content = contents[c.ID]
 		}
 	}
 	return nil
+}
+
+// decide sets each subject's verdict.
+func (j judge) decide(ctx context.Context, cases []*subject) error {
+	var open []*subject
+	for _, c := range cases {
+		// Where the room is not known, this first verdict stands.
+		j.suspect(c)
+		if c.settle(new(sight)); c.verdict != whole {
+			open = append(open, c)
+		}
+	}
+	for _, inRoom := range byRoom(open) {
+		if err := j.decideInRoom(ctx, inRoom); err != nil {
+			return fmt.Errorf("erasure: %w", err)
+		}
+	}
+	for _, c := range open {
+		if c.forServer && !c.past && authorises(c.version, c.Event) {
+			c.verdict = whole
+		}
+	}
+	return nil
+}
+
+// suspect notes the erasures that bear on a subject.
+func (j judge) suspect(c *subject) {
+	c.Position = 0 // only the host's own record counts
+	member, own := c.Type == matrix.TypeMember, j.viewer.User != "" && c.about() == j.viewer.User
+	switch {
+	case j.viewer.User != "" && c.Sender == j.viewer.User:
+		return
+	case c.past:
+	case c.Type == matrix.TypeCreate && c.StateKey != nil && *c.StateKey == "":
+		return // it is always in force, and may not name its room
+	case member && own && c.ID == "":
+		return // the viewer's pending invite comes as stripped state
+	}
+	if erasures := j.erased[c.Sender]; erasures != nil && !wordless(c.Event) {
+		c.words = erasures
+	}
+	erasures := j.erased[c.about()]
+	switch {
+	case erasures == nil || own || c.about() == c.Sender:
+	case !member:
+		c.words = slices.Concat(c.words, erasures)
+	default:
+		if _, named := nameless(rawjson.Value(c.Content)); named {
+			c.name = erasures
+		}
+	}
+}
+
+// settle sets the verdict for a viewer with this sight.
+func (c *subject) settle(s *sight) {
+	hides := func(erasures []Erasure) bool {
+		return slices.ContainsFunc(erasures, func(e Erasure) bool { return c.Position <= e.Until && !s.couldSee(c.Event, e.At) })
+	}
+	switch {
+	case hides(c.words):
+		c.verdict = copied
+	case !hides(c.name):
+		c.verdict = whole
+	case c.forServer && !c.past:
+		c.verdict = copied // anything between whole and redacted fails the content hash
+	default:
+		c.verdict = withoutName
+	}
 }
 
 // byRoom groups the subjects that have a room, in order of first appearance.
 func byRoom(all []*subject) (groups [][]*subject) {
 	index := map[matrix.RoomID]int{}
 	for _, c := range all {
-		if c.Room.Validate() != nil {
-			continue
-		}
 		i, ok := index[c.Room]
 		if !ok {
+			if c.Room.Validate() != nil {
+				continue
+			}
 			i, index[c.Room], groups = len(groups), len(groups), append(groups, nil)
 		}
 		groups[i] = append(groups[i], c)
@@ -104,125 +208,74 @@ func byRoom(all []*subject) (groups [][]*subject) {
 	return groups
 }
 
-// judgeRoom clears hidden where the viewer keeps the original.
-func (s *Service) judgeRoom(ctx context.Context, viewer Viewer, erased map[matrix.UserID][]Erasure, cases []*subject) error {
+func (j judge) decideInRoom(ctx context.Context, cases []*subject) error {
 	room := cases[0].Room
-	var keys []matrix.StateKey
-	for _, c := range cases {
-		if key, ok := stateKey(c.Event); ok && storable(key) {
-			keys = append(keys, key)
-		}
-	}
-	// The create event is asked for so that there is always a key.
-	state, err := s.cfg.Host.State(ctx, room, append(keys, matrix.StateKey{Type: matrix.TypeCreate}))
-	if err != nil {
-		return fmt.Errorf("reading room state: %w", err)
-	}
-	current := map[matrix.StateKey]matrix.Event{}
-	for _, e := range state.Events {
-		if key, ok := stateKey(e); ok {
-			current[key] = e
-		}
-	}
-	for _, c := range cases {
-		if c.version = state.Version; c.pdu != nil {
-			c.ID = eventID(state.Version, c.pdu)
-		}
-	}
-	stored, err := s.stored(ctx, cases)
+	version, err := j.version(ctx, room)
 	if err != nil {
 		return err
 	}
-	members, visibilities, err := s.past(ctx, viewer, room)
-	if err != nil {
-		return err
-	}
+	var latest int64
 	for _, c := range cases {
-		if key, ok := stateKey(c.Event); ok {
-			// The stripped state of an invite has no IDs to compare.
-			if now, ok := current[key]; ok && (now.ID == c.ID || c.ID == "" && c.pdu == nil && now.Sender == c.Sender) {
-				c.hidden = false
-				continue
+		if c.version = version; c.pdu != nil {
+			c.ID = eventID(version, c.pdu)
+		}
+		for _, erasures := range [][]Erasure{c.words, c.name} {
+			for _, e := range erasures {
+				latest = max(latest, e.At)
 			}
 		}
+	}
+	stored, err := j.facts(ctx, cases)
+	if err != nil {
+		return err
+	}
+	sight, err := j.sight(ctx, j.viewer, room, latest)
+	if err != nil {
+		return err
+	}
+	for _, c := range cases {
 		known, ok := stored[c.ID]
-		if c.Position = known.Position; ok && c.Position <= 0 {
+		if c.Position = known.position; ok && c.Position <= 0 {
 			return fmt.Errorf("the host's Events gave %q no Position", c.ID)
 		}
-		at, covered := firstCovering(erased[c.Sender], c.Position)
-		c.hidden = covered
-		for _, memberships := range members {
-			c.hidden = c.hidden && !CouldSee(c.Event, at, memberships, visibilities)
-		}
+		c.settle(sight)
 	}
-	return nil
+	return j.spareStateInForce(ctx, cases)
 }
 
-func firstCovering(erasures []Erasure, position int64) (at int64, covered bool) {
-	for _, e := range erasures {
-		if position <= e.Until && (!covered || e.At < at) {
-			at, covered = e.At, true
-		}
-	}
-	return at, covered
-}
-
-// stored loads the host's own record of some subjects of one room.
-func (s *Service) stored(ctx context.Context, cases []*subject) (map[matrix.EventID]matrix.Event, error) {
-	const perCall = 500
-	room := cases[0].Room
-	var ids []matrix.EventID
+// spareStateInForce asks the host each time, since that answer can change.
+func (j judge) spareStateInForce(ctx context.Context, cases []*subject) error {
+	candidates := map[matrix.StateKey][]*subject{}
+	var keys []matrix.StateKey
 	for _, c := range cases {
-		if c.ID.Validate() == nil {
-			ids = append(ids, c.ID)
+		key, ok := stateKey(c.Event)
+		if !ok || c.verdict == whole || c.past || c.Type == matrix.TypeMember || keyedBy(key.Key, c.Sender) || j.erased[c.about()] != nil {
+			continue
 		}
+		if candidates[key] == nil {
+			keys = append(keys, key)
+		}
+		candidates[key] = append(candidates[key], c)
 	}
-	byID := make(map[matrix.EventID]matrix.Event, len(ids))
-	for chunk := range slices.Chunk(ids, perCall) {
-		events, err := s.cfg.Host.Events(ctx, room, chunk)
-		if err != nil {
-			return nil, fmt.Errorf("loading events: %w", err)
+	if keys == nil {
+		return nil
+	}
+	state, err := j.state(ctx, cases[0].Room, keys...)
+	if err != nil {
+		return err
+	}
+	for _, now := range slices.Backward(state.Events) {
+		key, ok := stateKey(now)
+		if !ok {
+			continue
 		}
-		for _, e := range events {
-			if e.Room == room {
-				byID[e.ID] = e
+		for _, c := range candidates[key] {
+			// The stripped state of an invite has no IDs to compare.
+			if now.ID == c.ID || c.ID == "" && c.pdu == nil && now.Sender == c.Sender {
+				c.verdict = whole
 			}
 		}
+		delete(candidates, key) // of several, the last counts
 	}
-	return byID, nil
-}
-
-// past returns the member events of each user that the viewer stands for, and
-// the room's history visibility events.
-func (s *Service) past(ctx context.Context, viewer Viewer, room matrix.RoomID) (members map[string][]matrix.Event, visibilities []matrix.Event, err error) {
-	q := matrix.HistoryQuery{Type: matrix.TypeMember, Key: string(viewer.User)}
-	switch {
-	case viewer == Viewer{}:
-		return nil, nil, nil
-	case viewer.User == "":
-		q.Server = viewer.Server
-	}
-	if members, err = history.Read(ctx, s.cfg.Host, room, q); err != nil {
-		return nil, nil, err
-	}
-	settings, err := history.Read(ctx, s.cfg.Host, room, matrix.HistoryQuery{Type: matrix.TypeHistoryVisibility})
-	return members, settings[""], err
-}
-
-// eventID computes the ID of an event in federation format, or returns "".
-// See https://spec.matrix.org/latest/server-server-api/#calculating-the-reference-hash-for-an-event.
-func eventID(version matrix.RoomVersion, pdu []byte) matrix.EventID {
-	stripped, err := redaction.Strip(version, pdu)
-	if err != nil || !version.HashedEventIDs {
-		return ""
-	}
-	canonical, err := rawjson.Canonical(rawjson.Without(stripped, "signatures"))
-	if err != nil {
-		return ""
-	}
-	encoding, sum := base64.RawStdEncoding, sha256.Sum256(canonical)
-	if version.URLSafeEventIDs {
-		encoding = base64.RawURLEncoding
-	}
-	return matrix.EventID("$" + encoding.EncodeToString(sum[:]))
+	return nil
 }

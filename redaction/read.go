@@ -1,0 +1,5 @@
+package redaction
+
+import "github.com/lethe/lethe/internal/reading"
+
+type hook = reading.Hook[Order]
