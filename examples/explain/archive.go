@@ -19,14 +19,19 @@ type archive struct {
 
 func newArchive(batches []batch, r report) archive {
 	a := archive{creates: map[matrix.RoomID]*event{}}
-	var state []*event
+	var state, unordered []*event
 	for _, b := range batches {
 		a.listed, state = append(a.listed, b.events...), append(state, b.state...)
+		if !b.ordered {
+			unordered = append(unordered, b.events...)
+		}
 	}
+	a.listed = slices.DeleteFunc(append(a.listed, state...), func(e *event) bool { return e.background })
+	slices.SortFunc(a.listed, func(a, b *event) int { return cmp.Compare(a.place, b.place) })
 	if len(a.listed) == 0 {
 		r.note("the file holds no events")
 	}
-	if !slices.ContainsFunc(batches, func(b batch) bool { return b.page }) && direction(a.listed) < 0 {
+	if !slices.ContainsFunc(batches, func(b batch) bool { return b.page }) && direction(unordered) < 0 {
 		r.note("the events look newest first, but are no /messages response; assuming that they are oldest first")
 	}
 	a.history = withState(oldestFirst(batches), state)
@@ -61,11 +66,12 @@ func oldestFirst(batches []batch) (events []*event) {
 			slices.Reverse(batches[i].events)
 		}
 	}
-	if !slices.ContainsFunc(batches, func(b batch) bool { return !b.page }) {
+	// Pages lead away from one another, or from a /sync or /context response.
+	if len(paged) > 0 && !slices.ContainsFunc(batches, func(b batch) bool { return !b.page && !b.ordered }) {
 		if overall < 0 {
 			slices.Reverse(batches)
 		}
-		slices.SortStableFunc(batches, func(a, b batch) int { return cmp.Compare(a.middle(), b.middle()) })
+		slices.SortStableFunc(batches, func(a, b batch) int { return cmp.Compare(a.middle(paged[0].Room), b.middle(paged[0].Room)) })
 	}
 	for _, b := range batches {
 		events = append(events, b.events...)
@@ -73,14 +79,16 @@ func oldestFirst(batches []batch) (events []*event) {
 	return events
 }
 
-// middle returns the median time, which one wrong clock does not move.
-func (b batch) middle() int64 {
-	times := make([]int64, len(b.events))
-	for i, e := range b.events {
-		times[i] = e.time
+// middle returns the median time, which one wrong clock does not move. Of a
+// /sync response, only the latest event in the given room counts: its state and
+// its other rooms can be of any age.
+func (b batch) middle(room matrix.RoomID) int64 {
+	for _, e := range slices.Backward(b.events) {
+		if b.ordered && e.Room == room {
+			return e.time
+		}
 	}
-	slices.Sort(times)
-	return times[len(times)/2]
+	return slices.SortedFunc(slices.Values(b.events), byTime)[len(b.events)/2].time
 }
 
 // direction is negative if events run from new to old, and zero if nothing tells.
@@ -111,20 +119,20 @@ func direction(events []*event) int {
 	return cmp.Or(links, clocks)
 }
 
-// withState adds the state that came with pages of /messages. Servers differ in
-// which end of the page they take it from.
+// withState adds the state that came with a timeline, or from /state. Servers
+// differ in which end of a page they take it from.
 func withState(timeline, state []*event) []*event {
 	seen := map[matrix.EventID]bool{}
+	last := map[matrix.RoomID]int64{} // the time of each room's last event; of any room's under ""
 	for _, e := range timeline {
-		seen[e.ID] = e.ID != ""
+		seen[e.ID], last[e.Room], last[""] = e.ID != "", e.time, e.time
 	}
-	slices.SortStableFunc(state, func(a, b *event) int { return cmp.Compare(a.time, b.time) })
+	slices.SortStableFunc(state, byTime)
 	var before, after []*event
 	for _, e := range state {
-		e.background = true
 		switch {
 		case seen[e.ID]:
-		case len(timeline) > 0 && e.time > timeline[len(timeline)-1].time:
+		case len(timeline) > 0 && e.time > cmp.Or(last[e.Room], last[""]):
 			after = append(after, e)
 		default:
 			before = append(before, e)
@@ -133,7 +141,7 @@ func withState(timeline, state []*event) []*event {
 	return slices.Concat(before, timeline, after)
 }
 
-// fillRooms gives a room to the events without room_id, as /sync serves them.
+// fillRooms gives a room to the events without room_id.
 func fillRooms(events []*event, r report) {
 	named := map[matrix.RoomID]bool{}
 	var only matrix.RoomID

@@ -222,6 +222,8 @@ func TestUsage(t *testing.T) {
 		"redact -event $t -":         "needs -event and -as",
 		"redact -event t -as @a:x -": "the event ID must be '$'",
 		"redact -event $t -as ann -": "the user ID must be '@'",
+		"redact -descendants 9 -":    "a whole number from 0 to 8",
+		"redact -descendants -1 -":   "a whole number from 0 to 8",
 		"strip -room-version 13 -":   `unknown room version "13"`,
 	} {
 		trial{name: says, args: args, says: says, status: 2}.run(t)

@@ -22,6 +22,9 @@ func FuzzInput(f *testing.F) {
 		create("a", `{"room_version":"11"}`) + join + target + reaction("r", "b") + ev("x", "a", "m.room.redaction", `{"redacts":"$r"}`),
 		page(reaction("r", "b", at(3)), target) + `{"chunk":null,"state":` + list(join, levels("p", "{}", `"room_id":"!r"`)) + "}",
 		byteOrderMark + `{"messages":` + list(join) + "}\r\n" + `{"events":` + list(target) + "}" + list(`{"type":"\u2028"}`),
+		sync("join", `"!r":{"state":`+section(join)+`,"timeline":`+section(target, reaction("r", "b"))+`,"state_after":`+section(join)+"}"),
+		`{"event":` + target + `,"events_before":` + list(join) + `,"events_after":null}` + list(create("a", "{}"), join),
+		`{"original_event":` + target + `,"chunk":` + list(reaction("r", "b")) + "}",
 		asUTF16(binary.BigEndian, join), asUTF32(binary.LittleEndian, join), `{"errcode":"M_\n"}`, `[1]`, `{"type":`, "\xff",
 	} {
 		f.Add([]byte(file))
@@ -32,9 +35,12 @@ func FuzzInput(f *testing.F) {
 			t.Fatalf("error = %q", err)
 		}
 		var events []*event
+		whole := true // no event comes from /state, which may repeat one of a timeline
 		for _, b := range batches {
-			events = append(events, b.events...)
+			events = append(append(events, b.events...), b.state...)
+			whole = whole && !slices.ContainsFunc(b.state, func(e *event) bool { return !e.background })
 		}
+		events = slices.DeleteFunc(events, func(e *event) bool { return e.background })
 		memberEvents := len(slices.DeleteFunc(slices.Clone(events), func(e *event) bool { return e.Type != "m.room.member" }))
 		if utf8.Valid(file) && !bytes.Contains(file, []byte{0}) {
 			if want, ok, sure := plainEvents(t, file); sure && (ok != (err == nil) || ok && len(want) != len(events)) {
@@ -49,14 +55,14 @@ func FuzzInput(f *testing.F) {
 			}
 		}
 
-		if rows := lines(t, "members -", file); len(rows) != memberEvents || slices.ContainsFunc(rows, func(row string) bool { return strings.Count(row, "\t") != 3 }) {
+		if rows := lines(t, "members -", file); len(rows) > memberEvents || whole && len(rows) < memberEvents || slices.ContainsFunc(rows, func(row string) bool { return strings.Count(row, "\t") != 3 }) {
 			t.Fatalf("%d member events give %q", memberEvents, rows)
 		}
 		stripped := lines(t, "strip -room-version 11 -", file)
 		if len(stripped) != len(events) || slices.ContainsFunc(stripped, func(line string) bool { return jsontest.DecodeObject(t, []byte(line)) == nil }) {
 			t.Fatalf("%d events give %q", len(events), stripped)
 		}
-		for _, row := range lines(t, "redact -event $t -as @a:x -with * -", file) {
+		for _, row := range lines(t, "redact -event $t -as @a:x -with * -descendants 8 -", file) {
 			if fields := strings.Split(row, "\t"); (len(fields) != 2 || fields[1] != "redact") && (len(fields) != 3 || fields[1] != "skip") {
 				t.Fatalf("redact prints %q", row)
 			}
@@ -90,7 +96,8 @@ func lines(t *testing.T, args string, file []byte) []string {
 }
 
 // plainEvents reads a UTF-8 file with encoding/json. It is not sure of a file
-// whose reading depends on the order of keys.
+// whose reading depends on the order of keys, nor of the responses that nest their
+// events, which TestResponses covers.
 func plainEvents(t *testing.T, file []byte) (events []any, ok, sure bool) {
 	has := func(value any, keys ...string) (found []string) {
 		return slices.DeleteFunc(keys, func(key string) bool {
@@ -118,7 +125,8 @@ func plainEvents(t *testing.T, file []byte) (events []any, ok, sure bool) {
 			events = append(events, value)
 		case value != nil && isList(value):
 			events = append(events, value.([]any)...)
-		case repeats || len(keys) > 1:
+		case repeats || len(keys) > 1 || len(has(value, "rooms", "next_batch", "event", "events_before", "events_after", "original_event")) > 0,
+			len(has(value, "state")) > 0 && len(has(value, "chunk")) == 0:
 			return nil, false, false
 		case len(keys) == 0 || len(has(value, "errcode")) > 0 || !isList(jsontest.Get(value, keys[0])) || !isList(jsontest.Get(value, "state")):
 			return nil, false, true

@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"errors"
 	"fmt"
 	"strconv"
@@ -16,15 +17,27 @@ type event struct {
 	raw  rawjson.Value
 	time int64 // origin_server_ts, or 0
 
-	// background marks an event from the state of a /messages response. It
-	// informs the answers, and gets none of its own.
+	place int // the offset in the file
+
+	// background marks an event from the state of a /messages or /context
+	// response. It informs the answers, and gets none of its own.
 	background bool
+
+	// synced marks an event from /sync, which may leave out members.
+	synced bool
 }
 
-// A batch is the events of one top-level value, in the order of the file.
+// key is for state events only.
+func (e *event) key() matrix.StateKey { return matrix.StateKey{Type: e.Type, Key: *e.StateKey} }
+
+func byTime(a, b *event) int { return cmp.Compare(a.time, b.time) }
+
+// A batch is the events of one top-level value.
 type batch struct {
-	events, state []*event
-	page          bool // it is a /messages response
+	events  []*event // as in the file, unless ordered
+	state   []*event // those without a place in a timeline
+	page    bool     // it is a /messages or /relations response, in either direction
+	ordered bool     // the response says what is older, and events are oldest first
 }
 
 // readBatches reads a whole file, or says where and why it cannot.
@@ -73,26 +86,17 @@ func (r *reader) batch() (b batch) {
 	}
 	switch {
 	case value.IsArray():
-		return batch{events: r.list("")}
+		if b.events = r.list(""); isRoomState(b.events) {
+			return batch{state: b.events}
+		}
+		return b
 	case isEvent(value):
 		return batch{events: []*event{r.event()}}
 	case value.Get("errcode") != nil:
 		r.fail(0, "this is a server's error response, "+field(value.Get("errcode").Text()))
 		return b
 	}
-	found := false
-	for m := r.s.Object(); m.Next(&r.s); {
-		switch key := string(m.Key); key {
-		case "chunk", "messages", "events":
-			b.events, b.page, found = r.list(key), key == "chunk", true
-		case "state":
-			b.state = r.list(key)
-		}
-	}
-	if !found {
-		r.fail(0, `expected an event, an array of events, or an object with "chunk", "messages" or "events"`)
-	}
-	return b
+	return r.response()
 }
 
 // details says what stands at a syntax error, and which value it is in: a line
@@ -131,7 +135,7 @@ func (r *reader) event() *event {
 		r.fail(at, `expected an event: an object with "type" or "event_id"`)
 	}
 	time, _ := strconv.ParseInt(string(raw.Get("origin_server_ts")), 10, 64)
-	return &event{Event: parsed, raw: raw, time: time}
+	return &event{Event: parsed, raw: raw, time: time, place: r.start + at}
 }
 
 // isEvent asks little, because an event is never refused for an odd shape.

@@ -3,25 +3,26 @@
 // Usage:
 //
 //	explain members FILE
-//	explain redact -event ID -as USER [-with TYPE,TYPE] [-room-version V] FILE
+//	explain redact -event ID -as USER [-with TYPE,TYPE] [-descendants N] [-room-version V] FILE
 //	explain strip [-room-version V] FILE
 //
 // Members prints EVENT_ID, KIND, USER and SENDER for each member event, oldest
-// first. The previous membership comes from unsigned.prev_content, else from
+// first within a room. The previous membership comes from unsigned.prev_content, else from
 // earlier in the file.
 //
 // Redact prints "EVENT_ID redact" or "EVENT_ID skip REASON" for the target and
 // then for each event that relates to it, by the room's latest state in the
-// file. The type * stands for any.
+// file. The type * stands for any. With -descendants, the relations of each
+// event that goes follow, of every type, for N more generations.
 //
 // Strip prints each event's redacted form, one JSON object a line, in the order
 // of the file.
 //
 // FILE, or - for standard input, holds JSON values one after another: events,
-// arrays of events, /messages responses in either direction, Element's room
-// exports or application service transactions. It may be UTF-8, UTF-16 or
-// UTF-32. The room version is that of the room's create event, unless
-// -room-version gives it.
+// arrays of events, Element's room exports, application service transactions, or
+// responses of /messages (in either direction), /sync, /context, /state or
+// /relations. It may be UTF-8, UTF-16 or UTF-32. The room version is that of the
+// room's create event, unless -room-version gives it.
 //
 // Fields are separated by tabs. A missing one is -, and one that holds a control
 // character is quoted as in Go. Whatever had to be assumed is said on standard
@@ -35,6 +36,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"strconv"
 	"strings"
 
 	"github.com/lethe/lethe/matrix"
@@ -42,15 +44,17 @@ import (
 
 const usage = `usage:
   explain members FILE
-  explain redact -event ID -as USER [-with TYPE,TYPE] [-room-version V] FILE
+  explain redact -event ID -as USER [-with TYPE,TYPE] [-descendants N] [-room-version V] FILE
   explain strip [-room-version V] FILE
 
 members  prints EVENT_ID, KIND, USER and SENDER for each member event
-redact   prints what redacting an event and its relations would do (* is any type)
+redact   prints what redacting an event and its relations would do (* is any type);
+         -descendants follows the relations of those, for N generations
 strip    prints each event's redacted form
 
-FILE (- for standard input) holds events one after another, an array of them, a
-/messages response, an Element room export or an application service transaction.
+FILE (- for standard input) holds events one after another, an array of them, an
+Element room export, an application service transaction, or a response of /messages,
+/sync, /context, /state or /relations.
 `
 
 func main() { os.Exit(run(os.Args[1:], os.Stdin, os.Stdout, os.Stderr)) }
@@ -101,6 +105,8 @@ type options struct {
 	target   matrix.EventID
 	user     matrix.UserID
 	relTypes []string
+
+	descendants int
 }
 
 func parseArgs(args []string) (opts options, err error) {
@@ -118,6 +124,7 @@ func parseArgs(args []string) (opts options, err error) {
 		flags.Func("event", "", func(id string) error { opts.target = matrix.EventID(id); return opts.target.Validate() })
 		flags.Func("as", "", func(id string) error { opts.user = matrix.UserID(id); return opts.user.Validate() })
 		flags.Func("with", "", opts.addTypes)
+		flags.Func("descendants", "", opts.setDescendants)
 	case "strip":
 		opts.command = strip
 		flags.Func("room-version", "", opts.setVersion)
@@ -150,6 +157,16 @@ func parseArgs(args []string) (opts options, err error) {
 func (o *options) setVersion(id string) (err error) {
 	o.version, err = matrix.LookupRoomVersion(id)
 	return err
+}
+
+// maxDescendants is the most that redaction.Config.Descendants takes.
+const maxDescendants = 8
+
+func (o *options) setDescendants(text string) (err error) {
+	if o.descendants, err = strconv.Atoi(text); err != nil || o.descendants < 0 || o.descendants > maxDescendants {
+		return fmt.Errorf("it must be a whole number from 0 to %d", maxDescendants)
+	}
+	return nil
 }
 
 func (o *options) addTypes(list string) error {

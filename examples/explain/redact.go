@@ -15,8 +15,10 @@ import (
 // refuses the whole request.
 const skipTarget redaction.Skip = "target-not-permitted"
 
+const typeEncrypted = "m.room.encrypted"
+
 func redact(a archive, opts options, r report) error {
-	target, err := a.find(opts.target, r)
+	target, err := a.find(opts, r)
 	if err != nil {
 		return err
 	}
@@ -28,21 +30,28 @@ func redact(a archive, opts options, r report) error {
 	if err != nil {
 		return err
 	}
-	order := redaction.NewOrder(redaction.Request{
-		Caller:   matrix.Caller{User: opts.user},
-		Room:     target.Room,
-		RelTypes: opts.relTypes,
-	}, target.Event)
-
 	var refused redaction.Skip
 	if permission.Check(target.Event) != "" {
 		refused = skipTarget
 	}
 	r.decision(target.ID, permission.Check(target.Event))
-	redacted := a.redacted(target.Room, state.Version)
-	for _, child := range a.children(target.ID) {
-		child.Redacted = redacted[child.ID]
-		r.decision(child.ID, cmp.Or(refused, order.Check(child), permission.Check(child)))
+
+	redacted, children := a.redacted(target.Room, state.Version), a.children(target.ID)
+	req := redaction.Request{Caller: matrix.Caller{User: opts.user}, Room: target.Room, RelTypes: opts.relTypes}
+	parents := []matrix.Event{target.Event}
+	for range opts.descendants + 1 {
+		var gone []matrix.Event
+		for _, parent := range parents {
+			order := redaction.NewOrder(req, parent)
+			for _, child := range children[parent.ID] {
+				child.Redacted = redacted[child.ID]
+				skip := cmp.Or(refused, order.Check(child), permission.Check(child))
+				if r.decision(child.ID, skip); skip == "" && child.ID != "" {
+					gone = append(gone, child)
+				}
+			}
+		}
+		parents, req.RelTypes = gone, []string{redaction.AnyType} // below the children, every type goes
 	}
 	return nil
 }
@@ -55,10 +64,11 @@ func (r report) decision(id matrix.EventID, skip redaction.Skip) {
 	}
 }
 
-func (a archive) find(id matrix.EventID, r report) (*event, error) {
+func (a archive) find(opts options, r report) (*event, error) {
+	id := opts.target
 	i := slices.IndexFunc(a.history, func(e *event) bool { return e.ID == id })
 	if i < 0 {
-		return nil, fmt.Errorf("no event in the file has the event_id %s", field(string(id)))
+		return a.imagine(opts, r)
 	}
 	first := a.history[i]
 	if slices.ContainsFunc(a.history[i:], func(e *event) bool {
@@ -69,12 +79,29 @@ func (a archive) find(id matrix.EventID, r report) (*event, error) {
 	return first, nil
 }
 
-// children returns each event that relates to parent, once.
-func (a archive) children(parent matrix.EventID) (children []matrix.Event) {
-	seen := map[matrix.EventID]bool{parent: true}
+// imagine stands in for a target of which the file has only the children, as a
+// response of /relations does.
+func (a archive) imagine(opts options, r report) (*event, error) {
+	children := a.children(opts.target)[opts.target]
+	if len(children) == 0 {
+		return nil, fmt.Errorf("no event in the file has the event_id %s", field(string(opts.target)))
+	}
+	target := matrix.Event{ID: opts.target, Room: children[0].Room, Sender: opts.user, Type: "m.room.message"}
+	if slices.ContainsFunc(children, func(e matrix.Event) bool { return e.Type == typeEncrypted }) {
+		target.Type = typeEncrypted
+	}
+	r.note("the file has only the children of %s; assuming that it is an %s of %s without a relation (add the event to the file)",
+		field(string(target.ID)), target.Type, field(string(opts.user)))
+	return &event{Event: target}, nil
+}
+
+// children returns the events that relate to each parent. Each is listed once
+// and the target never, so that relations which form a ring come to an end.
+func (a archive) children(target matrix.EventID) map[matrix.EventID][]matrix.Event {
+	children, seen := map[matrix.EventID][]matrix.Event{}, map[matrix.EventID]bool{target: true}
 	for _, e := range a.history {
-		if relation, ok := e.Relation(); ok && relation.Parent == parent && !seen[e.ID] {
-			children = append(children, e.Event)
+		if relation, ok := e.Relation(); ok && !seen[e.ID] {
+			children[relation.Parent] = append(children[relation.Parent], e.Event)
 			seen[e.ID] = e.ID != ""
 		}
 	}
@@ -131,8 +158,8 @@ func (a archive) state(room matrix.RoomID, opts options, r report) (matrix.State
 	}
 	switch _, known := state.Event(matrix.MemberKey(opts.user)); {
 	case known:
-	case create != nil && !create.background && !spoke:
-		r.note("the file starts at the room's creation and has no event of %s; assuming that they never joined", field(user))
+	case create != nil && !create.background && !create.synced && !spoke:
+		r.note("the file has the room's create event and no event of %s; assuming that they never joined", field(user))
 	default:
 		r.note("the file has no member event for %s; assuming that they are joined", field(user))
 		state.Events = append(state.Events, matrix.Event{Type: matrix.TypeMember, StateKey: &user, Content: []byte(`{"membership":"join"}`)})
