@@ -108,6 +108,10 @@ func (r *reader) details(at int) (text string) {
 		text = fmt.Sprintf(", found %q after a trailing comma", c)
 	case c == '/' || c == '#':
 		text = fmt.Sprintf(", found %q (JSON has no comments)", c)
+	case bytes.HasPrefix(after, []byte("```")):
+		text = ", found a Markdown fence (remove that line)"
+	case bytes.HasPrefix(after, []byte("NaN")), bytes.HasPrefix(after, []byte("Infinity")):
+		text = fmt.Sprintf(", found %q (JSON has no NaN or Infinity)", c)
 	case size > 0:
 		text = fmt.Sprintf(", found %q", c)
 	}

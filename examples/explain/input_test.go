@@ -80,7 +80,8 @@ func TestABrokenFileNamesThePlaceAndTheCause(t *testing.T) {
 	wide := asUTF16(binary.LittleEndian, byteOrderMark+good+`{"é`)
 	for in, says := range map[string]string{
 		good + `{"type":"é" "x"}`:       `line 2, column 13: expected a comma or '}', found '"'`,
-		byteOrderMark + `{"type":NaN}`:  "line 1, column 9: expected a value, found 'N'",
+		byteOrderMark + `{"type":NaN}`:  "line 1, column 9: expected a value, found 'N' (JSON has no NaN or Infinity)",
+		"```json\n" + good + "```\n":    "line 1, column 1: expected a value, found a Markdown fence",
 		"\r\n\r\n\r" + `{"type":"a",}`:  "line 4, column 13: expected a key in double quotes, found '}' after a trailing comma",
 		"// export\n" + good:            "line 1, column 1: expected a value, found '/' (JSON has no comments)",
 		`{"type":"a",` + "\n" + good:    "line 2, column 1: expected a key in double quotes, found '{', in the value that starts on line 1",
