@@ -143,6 +143,6 @@ func (h *Host) events(ctx context.Context, text string, args ...any) ([]matrix.E
 func convert(e gomatrixserverlib.PDU) matrix.Event {
 	return matrix.Event{
 		ID: matrix.EventID(e.EventID()), Room: matrix.RoomID(e.RoomID().String()), Sender: matrix.UserID(e.SenderID()),
-		Type: e.Type(), StateKey: e.StateKey(), Content: e.Content(), Redacted: e.Redacted(),
+		Type: e.Type(), StateKey: e.StateKey(), Content: e.Content(), Redacted: e.Redacted(), Timestamp: int64(e.OriginServerTS()),
 	}
 }

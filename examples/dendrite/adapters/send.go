@@ -25,7 +25,8 @@ type item struct {
 }
 
 // Send implements the Send method of the redaction and deactivation Hosts.
-// Dendrite has no place for idempotency keys.
+// Dendrite has no place for idempotency keys, and this server no application
+// service that could choose a timestamp.
 func (h *Host) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.Sent, error) {
 	sent, byRoom := make([]matrix.Sent, len(batch)), map[matrix.RoomID][]item{}
 	for i, out := range batch {
@@ -60,6 +61,7 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 			var event *types.HeaderedEvent
 			if event, it.Err = h.extend(&tip, it.Outgoing); it.Err == nil {
 				it.ID, chain, queued = matrix.EventID(event.EventID()), append(chain, event), append(queued, it)
+				failure = h.expectEcho(ctx, it.Outgoing, it.ID)
 			}
 		}
 	}
@@ -68,7 +70,10 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 	}
 	// Dendrite gives one error for all, and none for a soft failure.
 	var accepted []matrix.EventID
-	if failure = h.input(ctx, chain); failure == nil {
+	if failure == nil {
+		failure = h.input(ctx, chain)
+	}
+	if failure == nil {
 		ids := make([]matrix.EventID, len(queued))
 		for i, it := range queued {
 			ids[i] = it.ID
@@ -77,7 +82,7 @@ func (h *Host) sendInRoom(ctx context.Context, items []item) {
 	}
 	for _, it := range queued {
 		if !slices.Contains(accepted, it.ID) {
-			it.ID, it.Err = "", cmp.Or(failure, errors.New("the roomserver did not accept the event"))
+			it.ID, it.Err = "", errors.Join(cmp.Or(failure, errors.New("the roomserver did not accept the event")), h.cancelEcho(ctx, it.Outgoing, it.ID))
 		}
 	}
 }
