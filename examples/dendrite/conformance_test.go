@@ -8,6 +8,7 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/matrix-org/dendrite/setup/jetstream"
 	users "github.com/matrix-org/dendrite/userapi/api"
 	"maunium.net/go/mautrix"
 	"maunium.net/go/mautrix/id"
@@ -95,6 +96,34 @@ func testConformance(t *testing.T, db database) {
 		if sent[0].Err != nil || sent[1].Err == nil || sent[2].Err != nil {
 			t.Errorf("want only the second to fail: %+v", sent)
 		}
+	})
+
+	t.Run("the feed is done with a message that it can never use", func(t *testing.T) {
+		stream := host.Config.Global.JetStream.Prefixed(jetstream.OutputRoomEvent)
+		purged := `{"new_room_event":{"event":{"_room_version":"10","_event_id":"$purged","room_id":"!purged:localhost",` +
+			`"type":"m.room.member","sender":"@alice:localhost","state_key":"@alice:localhost","content":{"membership":"leave"}}}}`
+		for _, message := range []string{"no JSON", purged} {
+			sequence := must(host.Streams.Publish(stream, []byte(message)))(t).Sequence
+			eventually(t, func() error {
+				feed := must(host.Streams.ConsumerInfo(stream, "Lethe"))(t)
+				return holds(feed.AckFloor.Stream >= sequence, "the feed is stuck after %d, with %s at %d", feed.AckFloor.Stream, message, sequence)
+			})
+		}
+	})
+
+	t.Run("an account that does not exist cannot be deactivated, and its name stays usable", func(t *testing.T) {
+		alice := here.register(t, "alice")
+		for _, name := range []string{"typo", strings.ToUpper(alice.UserID.Localpart())} {
+			account := matrix.UserID(id.NewUserID(name, here.name))
+			_, err := host.Lethe.Deactivation.Deactivate(t.Context(), account, deactivation.Request{})
+			if refusal, ok := errors.AsType[*matrix.Error](err); !ok || refusal.Status != http.StatusNotFound {
+				t.Errorf("deactivating %s gives %v, want 404", account, err)
+			}
+			if _, stored, err := host.Lethe.Deactivation.Progress(t.Context(), account); stored || err != nil {
+				t.Errorf("a deactivation of %s is stored (%v)", account, err)
+			}
+		}
+		must(here.anonymous(t).RegisterDummy(t.Context(), &mautrix.ReqRegister[any]{Username: "typo", Password: password}))(t)
 	})
 
 	// What no client can see any more.

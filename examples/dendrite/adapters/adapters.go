@@ -69,7 +69,7 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		// Unbind calls only the servers that the operator named, wherever they are.
 		Allow: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")},
 	})
-	err := errors.Join(storeErr, childrenErr, bindingsErr, feedErr, identityErr)
+	err := errors.Join(storeErr, childrenErr, bindingsErr, feedErr, identityErr, h.installEcho(ctx))
 	if err != nil {
 		return nil, err
 	}
@@ -81,7 +81,7 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		Redaction:    &redaction.Config{Host: Redactor{h}, IndexLag: 100 * time.Millisecond},
 		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
 		Erasure:      &erasure.Config{Host: h},
-		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h},
+		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h, Exists: h.Exists},
 		HTTP:         clientapi.Config{Auth: h, RateLimit: opts.RateLimit},
 		Queue:        queue.Config{Lease: 5 * time.Second}, // the longest that work waits after a crash
 	})

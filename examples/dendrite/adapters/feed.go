@@ -5,12 +5,14 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"log/slog"
 	"time"
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
 	"github.com/matrix-org/dendrite/setup/jetstream"
 	"github.com/nats-io/nats.go"
 
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -48,17 +50,22 @@ func (h *Host) consume(ctx context.Context) error {
 	return err
 }
 
+// deliver returns an error only if it may do better with the same message later.
 func (h *Host) deliver(ctx context.Context, message []byte) error {
 	var output rooms.OutputEvent
 	switch err := json.Unmarshal(message, &output); {
 	case err != nil:
-		return err
+		// It would be no more readable later, and unanswered messages stop the stream.
+		slog.ErrorContext(ctx, "passing over an unreadable message of the roomserver's", "bytes", len(message))
 	case output.NewRoomEvent != nil:
 		e := convert(output.NewRoomEvent.Event)
 		// Dendrite announces an event before it commits the state that follows.
 		if e.Membership() != "" {
-			if accepted, err := h.accepted(ctx, e.ID); len(accepted) == 0 {
-				return cmp.Or(err, errEarly)
+			switch committed, err := hostkit.Query[bool](ctx, h.RoomDB, nil, `SELECT sent_to_output FROM roomserver_events WHERE event_id = $1`, e.ID); {
+			case len(committed) == 0:
+				return err // or nil: the room has been purged since
+			case !committed[0]:
+				return errEarly
 			}
 		}
 		return h.Lethe.OnEvent(ctx, e)
