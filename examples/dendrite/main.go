@@ -30,6 +30,8 @@ type settings struct {
 	autoForget       bool
 	stock            bool
 	demo             bool
+
+	prepare func(*homeserver.Server) // lets a test alter Dendrite before the adapters see it
 }
 
 func main() { os.Exit(run(os.Args[1:], settings{})) }

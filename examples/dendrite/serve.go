@@ -58,6 +58,9 @@ func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 		return err
 	}
 	defer func() { err = errors.Join(err, dendrite.Close()) }()
+	if s.prepare != nil {
+		s.prepare(dendrite)
+	}
 	if s.user != "" {
 		given := os.Getenv("LETHE_PASSWORD")
 		if given == "" {

@@ -14,6 +14,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/matrix-org/gomatrixserverlib"
 	"github.com/sirupsen/logrus"
 
 	"github.com/lethe/lethe/examples/dendrite/homeserver"
@@ -22,6 +23,10 @@ import (
 
 // patience bounds every wait. It is long because only a failure uses it up.
 const patience = 2 * time.Minute
+
+// With the argument offerFutureVersion, a test's server has a room version that
+// Dendrite knows and the library does not.
+const offerFutureVersion, futureVersion = "-future-version", "org.example.future"
 
 // TestMain doubles as the server, which saves linking Dendrite a second time.
 func TestMain(m *testing.M) {
@@ -33,7 +38,12 @@ func TestMain(m *testing.M) {
 		_, _ = io.Copy(io.Discard, os.Stdin)
 		os.Exit(3)
 	}()
-	os.Exit(run(os.Args[1:], settings{Options: homeserver.Options{PasswordCost: 4}}))
+	args := os.Args[1:]
+	if i := slices.Index(args, offerFutureVersion); i >= 0 {
+		args = slices.Delete(args, i, i+1)
+		gomatrixserverlib.RoomVersions()[futureVersion] = gomatrixserverlib.MustGetRoomVersion("10")
+	}
+	os.Exit(run(args, settings{Options: homeserver.Options{PasswordCost: 4}, prepare: obeyHolds}))
 }
 
 // A database returns the flags that put a server on a fresh one of its kind.
