@@ -68,9 +68,10 @@ func (s *story) tell(ctx context.Context) {
 	reaction := send(bob, "m.reaction", `{`+relation+`"m.annotation","key":"!"}}`)
 	s.printf("   alice posts her PIN and edits it; bob reacts")
 	s.show(ctx, alice, "PUT "+room+"/redact/"+message+"/1", `{"with_rel_types":["m.replace"]}`, 200)
-	s.await(ctx, bob, room+"/event/"+message, "content", `{}`, "the message is redacted")
-	s.await(ctx, bob, room+"/event/"+early, "content", `{}`, "so is the edit")
-	s.await(ctx, bob, room+"/event/"+send(alice, "m.room.message", edit), "content", `{}`, "and an edit that comes later")
+	const redactor = "unsigned.redacted_because.sender" // empty content alone proves no redaction
+	s.await(ctx, bob, room+"/event/"+message, redactor, `"@alice:localhost"`, "the message is redacted, by")
+	s.await(ctx, bob, room+"/event/"+early, redactor, `"@alice:localhost"`, "so is the edit")
+	s.await(ctx, bob, room+"/event/"+send(alice, "m.room.message", edit), redactor, `"@alice:localhost"`, "and an edit that comes later")
 	s.await(ctx, bob, room+"/event/"+reaction, `content.m\.relates_to.key`, `"!"`, "the reaction was not asked for, and stays")
 
 	s.printf("\n3. Forgetting a room on leaving it (MSC4267)")

@@ -210,13 +210,18 @@ func (u user) event(room id.RoomID, eventID id.EventID) (r reply) {
 	return r
 }
 
+// isRedacted looks for the redaction itself, as a hidden or erased event is empty too.
+func isRedacted(e gjson.Result) bool {
+	return e.Get("unsigned.redacted_because").IsObject() && e.Get("content").Raw == "{}"
+}
+
 // awaitRedacted waits until each event is served redacted and empty.
 func (u user) awaitRedacted(room id.RoomID, events ...id.EventID) {
 	u.tb.Helper()
 	for _, eventID := range slices.Backward(events) {
 		eventually(u.tb, func() error {
 			e := u.event(room, eventID)
-			return holds(e.Get("unsigned.redacted_because").IsObject() && e.Get("content").Raw == "{}", "not redacted for %s: %s", u.UserID, e.Raw)
+			return holds(isRedacted(e.Result), "not redacted for %s: %s", u.UserID, e.Raw)
 		})
 	}
 }
