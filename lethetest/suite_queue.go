@@ -12,13 +12,14 @@ import (
 )
 
 // TestQueueStore checks that store keeps the contract of [queue.Store]. It
-// leaves jobs behind, of kinds that no feature handles.
+// leaves jobs behind, of kinds that no feature handles. If store is a
+// [queue.FullStore], the suite also checks the hints and the counts.
 func TestQueueStore(t testing.TB, store queue.Store) {
 	t.Helper()
 	on := func(check func(line)) func(context.Context) {
 		return func(ctx context.Context) { check(line{ctx, store, unique(), moment(0)}) }
 	}
-	run(t, "queue.Store", []rule{
+	rules := []rule{
 		{"a job comes back exactly as it was put, without a lease", on(line.keepsFields)},
 		{"every part of an ID tells jobs apart", on(line.keepsIDsApart)},
 		{"a job replaces the one with its ID, and of two in one call the later counts", on(line.replaces)},
@@ -33,7 +34,18 @@ func TestQueueStore(t testing.TB, store queue.Store) {
 		{"concurrent claims never take the same job", on(line.claimsOnce)},
 		{"SaveJob writes the job back and keeps its lease", on(line.saves)},
 		{"a worker that lost its lease gets ErrLeaseLost and changes nothing", on(line.refusesStaleLeases)},
-	})
+	}
+	if _, ok := store.(queue.FullStore); ok {
+		rules = append(rules, []rule{
+			{"a job with Yield replaces any but a pending one", on(line.yields)},
+			{"SaveJob with Release leaves the job without a lease", on(line.releases)},
+			{"a claim with Servers takes only their jobs", on(line.claimsForServers)},
+			{"Jobs follows Item", on(line.filtersByItem)},
+			{"Jobs with After goes on where a page ended", on(line.pages)},
+			{"CountJobs agrees with the jobs after every change", on(line.counts)},
+		}...)
+	}
+	run(t, "queue.Store", rules)
 }
 
 // A line is the jobs of one kind, which one rule has to itself.

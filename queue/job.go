@@ -10,6 +10,10 @@ import (
 )
 
 // An ID names a job. A store holds at most one job for each.
+//
+// A job belongs to the server of its User, and one without a User to every
+// server. Work that is for a whole server has the User "@:" and that server's
+// name.
 type ID struct {
 	User matrix.UserID // for whom the work is done
 	Room matrix.RoomID // empty unless the work concerns one room
@@ -55,6 +59,11 @@ type Job struct {
 	// Yield is a hint to Store.PutJobs: if a Pending job with this ID is stored,
 	// that job stays as it is. The queue sets the hint, and no store keeps it.
 	Yield bool `json:"-"`
+
+	// Release is a hint to Store.SaveJob: the job is left without a lease. If
+	// Lease is empty, the call then accepts a stored job that has no lease and
+	// the same Added. The queue sets the hint, and no store keeps it.
+	Release bool `json:"-"`
 }
 
 // A Filter selects the jobs that agree with each of its fields that is set.
@@ -63,12 +72,21 @@ type Filter struct {
 	Room  matrix.RoomID
 	Kind  string
 	State State
+
+	// Item is a hint to a store; Queue.Jobs always follows it.
+	Item string
+
+	// After asks for a page. The jobs then come in an order that depends only on
+	// their IDs and on the other fields, and begin after this ID, which need not
+	// exist any longer. The zero ID asks for the first page. After is a hint to
+	// a store; Queue.Jobs always follows it.
+	After *ID
 }
 
-// Matches reports whether the filter selects job.
+// Matches reports whether the filter selects job. It does not look at f.After.
 func (f Filter) Matches(job Job) bool {
 	return (f.User == "" || f.User == job.User) && (f.Room == "" || f.Room == job.Room) &&
-		(f.Kind == "" || f.Kind == job.Kind) && (f.State == "" || f.State == job.State)
+		(f.Kind == "" || f.Kind == job.Kind) && (f.State == "" || f.State == job.State) && (f.Item == "" || f.Item == job.Item)
 }
 
 // A Claim asks a store for a job to run.
@@ -77,6 +95,10 @@ type Claim struct {
 	Now   time.Time
 	Until time.Time // when the lease expires
 	Lease string    // unique to this claim
+
+	// Servers is a hint: unless it is empty, the worker wants only jobs whose
+	// User.Server() is in the list. The list includes the empty name.
+	Servers matrix.ServerNames
 }
 
 // ErrLeaseLost says that a job was claimed again, replaced or removed since the
@@ -84,6 +106,9 @@ type Claim struct {
 var ErrLeaseLost = errors.New("queue: the lease on the job was lost")
 
 // A Store keeps jobs. Each call is atomic and durable, also between processes.
+//
+// Some fields of [Job], [Filter] and [Claim] are hints. A store may ignore any of
+// them, and the queue makes up for that with further calls; see [FullStore].
 type Store interface {
 	// PutJobs writes each job over any with the same ID, or removes that one
 	// if the new state is Done. Of two with one ID the later counts. The
@@ -98,10 +123,25 @@ type Store interface {
 
 	// SaveJob writes a claimed job back, or removes it if its state is Done.
 	// It changes nothing and returns ErrLeaseLost unless the stored job has
-	// job.Lease, which it keeps.
+	// job.Lease, which must not be empty, and which the stored job keeps.
 	SaveJob(ctx context.Context, job Job) error
 
 	// Jobs yields the jobs that f selects, in any order. The caller may use
 	// the store while it iterates.
 	Jobs(ctx context.Context, f Filter) iter.Seq2[Job, error]
+}
+
+// A FullStore is a [Store] that follows every hint and can count its jobs. The
+// stores in packages memstore and sqlstore are full.
+//
+// With a store that ignores hints, [Queue.Add] and [Queue.Retry] read before they
+// write, so a job that another process claims between the two can run twice.
+// [Queue.Stats] and each page of [Queue.Jobs] read every job, and the jobs of
+// another server are claimed and handed back.
+type FullStore interface {
+	Store
+
+	// CountJobs returns one Stats for each server and kind that has a job, in
+	// any order and without Attempts. A job's server is its User.Server().
+	CountJobs(ctx context.Context) ([]Stats, error)
 }

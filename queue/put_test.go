@@ -2,6 +2,7 @@ package queue_test
 
 import (
 	"context"
+	"iter"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -21,6 +22,21 @@ func (s plainStore) PutJobs(ctx context.Context, jobs []queue.Job) error {
 		plain = append(plain, job)
 	}
 	return s.Store.PutJobs(ctx, plain)
+}
+
+func (s plainStore) ClaimJob(ctx context.Context, c queue.Claim) (queue.Job, bool, error) {
+	c.Servers = nil
+	return s.Store.ClaimJob(ctx, c)
+}
+
+func (s plainStore) SaveJob(ctx context.Context, job queue.Job) error {
+	job.Release = false
+	return s.Store.SaveJob(ctx, job)
+}
+
+func (s plainStore) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, error] {
+	f.Item, f.After = "", nil
+	return s.Store.Jobs(ctx, f)
 }
 
 // eachStore runs test on a store that follows hints and on one that does not.
@@ -73,6 +89,47 @@ func TestAddReplacesOnlyAJobThatWasGivenUp(t *testing.T) {
 					t.Errorf("adding a %s job over a %s one left %+v, want the %s job", added, stored, jobs, data)
 				}
 			}
+		}
+	})
+}
+
+func TestAReplacedJobWaitsForTheAttemptInThisProcess(t *testing.T) {
+	eachStore(t, func(t *testing.T, store queue.Store) {
+		var running, attempts atomic.Int32
+		w := newWorker(t, queue.Config{Store: store}, func(context.Context, *queue.Job) error {
+			if attempts.Add(1); running.Add(1) > 1 {
+				t.Error("a second attempt began beside the first")
+			}
+			time.Sleep(time.Second)
+			running.Add(-1)
+			return nil
+		})
+		defer w.start()()
+		for range 2 {
+			w.add(1)
+			synctest.Wait()
+		}
+		if after(3 * time.Second); attempts.Load() != 2 || len(w.jobs()) != 0 {
+			t.Errorf("%d attempts left %v, want two and nothing", attempts.Load(), w.jobs())
+		}
+	})
+}
+
+func TestAnAttemptThatNeverEndsDoesNotHoldItsJobForEver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		var attempts atomic.Int32
+		stuck := make(chan struct{})
+		w := newWorker(t, queue.Config{Timeout: time.Minute}, func(context.Context, *queue.Job) error {
+			if attempts.Add(1) == 1 {
+				<-stuck
+			}
+			return nil
+		})
+		defer w.start()()
+		defer close(stuck)
+		w.add(1)
+		if after(2 * time.Minute); len(w.jobs()) != 0 {
+			t.Errorf("%d attempts left %v", attempts.Load(), w.jobs())
 		}
 	})
 }

@@ -2,8 +2,9 @@
 // shared between processes.
 //
 // A host calls [Queue.Run], or [Queue.Step] from a scheduler of its own. An
-// operator reads [Queue.Jobs] and calls [Queue.Retry]. The features of lethe
-// register their handlers and add their jobs themselves.
+// operator reads [Queue.Stats] and [Queue.Jobs], and calls [Queue.Retry] or
+// [Queue.Discard]. The features of lethe register their handlers and add their
+// jobs themselves.
 //
 // A job runs at least once. Its worker holds a lease and renews it; when a
 // worker dies, the lease expires and another takes over. Processes that share
@@ -12,20 +13,27 @@ package queue
 
 import (
 	"context"
-	"fmt"
-	"iter"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lethe/lethe/internal/need"
+	"github.com/lethe/lethe/matrix"
 )
 
 // Config configures a [Queue]. A number that is not positive takes its default.
 type Config struct {
 	Store Store // required
+
+	// ServerName and OtherServerNames say whose jobs are this queue's; see [ID].
+	// The queue does not run, list, count, replace or remove any other job. With
+	// no ServerName, every job in the store is the queue's.
+	ServerName       matrix.ServerName
+	OtherServerNames matrix.ServerNames
 
 	Workers int           // jobs that Run works on at once; default 4
 	Poll    time.Duration // how often Run looks for other processes' jobs; default 1 s
@@ -73,18 +81,26 @@ func (p *postponed) Error() string { return p.reason }
 
 // A Queue runs the jobs in a [Store]. It is safe for concurrent use.
 type Queue struct {
-	cfg  Config
-	wake chan struct{}
+	cfg     Config
+	full    FullStore          // nil unless cfg.Store is one
+	servers matrix.ServerNames // as in Claim
+	wake    chan struct{}
+	warned  atomic.Bool // of another server's jobs
 
 	mu       sync.Mutex
 	handlers map[string]Handler
-	soonest  time.Time // the earliest Due written since Run last looked
+	attempts map[string]*Stats // for each kind with a handler
+	running  map[ID]time.Time  // when each attempt under way times out
+	soonest  time.Time         // the earliest Due written since Run last looked
 }
 
 // New returns a queue. Nothing runs until Run or Step is called.
 func New(cfg Config) (*Queue, error) {
 	if err := (need.Fields{"Store": cfg.Store != nil}).Check("queue"); err != nil {
 		return nil, err
+	}
+	if cfg.ServerName == "" && len(cfg.OtherServerNames) > 0 {
+		return nil, errors.New("queue: Config.OtherServerNames needs Config.ServerName")
 	}
 	cfg.Workers = need.Positive(cfg.Workers, 4)
 	cfg.Poll = need.Positive(cfg.Poll, time.Second)
@@ -94,7 +110,15 @@ func New(cfg Config) (*Queue, error) {
 	cfg.MaxBackoff = need.Positive(cfg.MaxBackoff, time.Hour)
 	cfg.MaxFailures = need.Positive(cfg.MaxFailures, 40)
 	cfg.Logger = need.Logger(cfg.Logger)
-	return &Queue{cfg: cfg, wake: make(chan struct{}, 1), handlers: map[string]Handler{}}, nil
+	q := &Queue{
+		cfg: cfg, wake: make(chan struct{}, 1),
+		handlers: map[string]Handler{}, attempts: map[string]*Stats{}, running: map[ID]time.Time{},
+	}
+	q.full, _ = cfg.Store.(FullStore)
+	if cfg.ServerName != "" {
+		q.servers = append(matrix.ServerNames{"", cfg.ServerName}, cfg.OtherServerNames...)
+	}
+	return q, nil
 }
 
 // Handle makes h the handler for a kind of job. A queue claims only the kinds
@@ -102,30 +126,13 @@ func New(cfg Config) (*Queue, error) {
 func (q *Queue) Handle(kind string, h Handler) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.handlers[kind] = h
+	if q.handlers[kind] = h; q.attempts[kind] == nil {
+		q.attempts[kind] = &Stats{Kind: kind}
+	}
 }
 
 func (q *Queue) kinds() []string {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	return slices.Sorted(maps.Keys(q.handlers))
-}
-
-// Jobs yields the pending and given-up jobs that f selects, in any order.
-func (q *Queue) Jobs(ctx context.Context, f Filter) iter.Seq2[Job, error] {
-	return q.cfg.Store.Jobs(ctx, f)
-}
-
-// Retry makes a job due now with its failures forgotten, whether it was given
-// up or is waiting. It reports whether the job exists.
-func (q *Queue) Retry(ctx context.Context, id ID) (bool, error) {
-	for job, err := range q.Jobs(ctx, Filter{User: id.User, Room: id.Room, Kind: id.Kind}) {
-		if err != nil {
-			return false, fmt.Errorf("queue: finding the job: %w", err)
-		}
-		if job.ID == id {
-			return true, q.Put(ctx, Job{ID: id, Added: job.Added, Data: job.Data})
-		}
-	}
-	return false, nil
 }

@@ -10,6 +10,7 @@ import (
 // hands their jobs back, and returns once every goroutine has stopped. Store
 // failures are logged and outlasted.
 func (q *Queue) Run(ctx context.Context) {
+	q.lookForStrangers(ctx)
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	slots := make(chan struct{}, q.cfg.Workers)

@@ -29,10 +29,15 @@ func (q *Queue) claim(ctx context.Context) (Job, bool, error) {
 	if len(kinds) == 0 {
 		return Job{}, false, nil
 	}
+	return q.claimOwn(ctx, kinds)
+}
+
+// claimAt claims a job that was due at now.
+func (q *Queue) claimAt(ctx context.Context, kinds []string, now time.Time) (Job, bool, error) {
 	ctx, cancel := context.WithTimeout(ctx, q.cfg.Lease)
 	defer cancel()
-	now := time.Now()
-	job, ok, err := q.cfg.Store.ClaimJob(ctx, Claim{Kinds: kinds, Now: now, Until: now.Add(q.cfg.Lease), Lease: rand.Text()})
+	c := Claim{Kinds: kinds, Now: now, Until: time.Now().Add(q.cfg.Lease), Lease: rand.Text(), Servers: q.servers}
+	job, ok, err := q.cfg.Store.ClaimJob(ctx, c)
 	if err != nil {
 		return Job{}, false, fmt.Errorf("queue: claiming a job: %w", err)
 	}
@@ -41,8 +46,15 @@ func (q *Queue) claim(ctx context.Context) (Job, bool, error) {
 
 func (q *Queue) attempt(ctx context.Context, job Job) error {
 	start := time.Now()
+	end, ok := q.begin(job.ID)
+	if !ok {
+		job.Due = start.Add(100 * time.Millisecond)
+		_, err := q.release(ctx, job)
+		return err
+	}
 	failure := q.handle(ctx, &job)
-	report := Report{ID: job.ID, Duration: time.Since(start)}
+	end()
+	report, interrupted := Report{ID: job.ID, Duration: time.Since(start)}, false
 
 	wait, isPostponed := errors.AsType[*postponed](failure)
 	switch {
@@ -51,7 +63,7 @@ func (q *Queue) attempt(ctx context.Context, job Job) error {
 	case isPostponed:
 		job.Due, job.Failures, job.Reason = time.Now().Add(wait.delay), 0, clip(wait.reason)
 	case ctx.Err() != nil:
-		job.Due = time.Now() // shutting down is not the job's fault
+		job.Due, interrupted = time.Now(), true // shutting down is not the job's fault
 	default:
 		report.Err = failure
 		job.Failures++
@@ -61,18 +73,52 @@ func (q *Queue) attempt(ctx context.Context, job Job) error {
 		}
 	}
 
+	saved, err := q.release(ctx, job)
+	if report.State = job.State; saved && !interrupted {
+		q.tally(report)
+	} else {
+		q.tally(Report{ID: job.ID})
+	}
+	if saved {
+		q.report(ctx, report)
+	}
+	return err
+}
+
+// begin refuses an attempt at a job that was replaced while this process works
+// on it, until the earlier attempt has ended or overrun its time.
+func (q *Queue) begin(id ID) (end func(), ok bool) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	now := time.Now()
+	if q.running[id].After(now) {
+		return nil, false
+	}
+	deadline := now.Add(q.cfg.Timeout)
+	q.running[id] = deadline
+	return func() {
+		q.mu.Lock()
+		defer q.mu.Unlock()
+		if q.running[id].Equal(deadline) {
+			delete(q.running, id)
+		}
+	}, true
+}
+
+// release saves a claimed job for the last time, unless its fate is in other
+// hands by now.
+func (q *Queue) release(ctx context.Context, job Job) (saved bool, err error) {
+	job.Release = true
 	switch err := q.save(context.WithoutCancel(ctx), job); {
 	case errors.Is(err, ErrLeaseLost):
-		return nil // the job's fate is in other hands
+		return false, nil
 	case err != nil:
-		return fmt.Errorf("queue: saving a job: %w", err)
+		return false, fmt.Errorf("queue: saving a job: %w", err)
 	}
 	if job.State == Pending {
 		q.expect(job)
 	}
-	report.State = job.State
-	q.report(ctx, report)
-	return nil
+	return true, nil
 }
 
 func (q *Queue) save(ctx context.Context, job Job) error {
@@ -92,6 +138,7 @@ func (q *Queue) handle(ctx context.Context, job *Job) (err error) {
 	defer renewer.Wait()
 	defer cancel()
 	claimed := *job
+	claimed.Release = false // a store that ignores the hint may have kept it
 	renewer.Go(func() {
 		defer cancel()
 		q.renew(ctx, claimed)

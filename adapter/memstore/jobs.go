@@ -14,21 +14,35 @@ import (
 )
 
 type jobs struct {
-	byUser map[matrix.UserID]map[matrix.RoomID]map[queue.ID]*entry
-	lines  map[line]*jobHeap // the pending jobs
-	writes int64
+	byUser  map[matrix.UserID]map[matrix.RoomID]map[queue.ID]*entry
+	lines   map[line]*jobHeap // the pending jobs
+	tallies map[group]*tally
+	writes  int64
+}
+
+// A group is the jobs that are counted together.
+type group struct {
+	server matrix.ServerName
+	kind   string
+}
+
+func groupOf(job queue.Job) group { return group{job.User.Server(), job.Kind} }
+
+type tally struct {
+	pending jobHeap // by age
+	givenUp int64
 }
 
 // A line is a set of jobs among which a claim wants only the earliest.
 type line struct {
-	kind  string
+	group
 	early bool
 }
 
 type entry struct {
 	queue.Job
-	written int64 // breaks ties, so that a run can be repeated exactly
-	index   int   // in its heap
+	written int64  // breaks ties, so that a run can be repeated exactly
+	index   [2]int // in its heap of each order
 }
 
 func (e *entry) job() queue.Job {
@@ -49,20 +63,30 @@ func (j *jobs) write(job queue.Job) {
 		return
 	}
 	j.writes++
-	job.Data = bytes.Clone(job.Data)
+	job.Data, job.Yield, job.Release = bytes.Clone(job.Data), false, false
 	e := &entry{Job: job, written: j.writes}
 	inner(inner(j.byUser, job.User), job.Room)[job.ID] = e
-	if l := (line{job.Kind, job.Early}); job.State == queue.Pending {
-		if j.lines[l] == nil {
-			j.lines[l] = new(jobHeap)
-		}
-		heap.Push(j.lines[l], e)
+	l := line{groupOf(job), job.Early}
+	if j.tallies[l.group] == nil {
+		j.tallies[l.group] = &tally{pending: jobHeap{order: byAge}}
 	}
+	if job.State != queue.Pending {
+		j.tallies[l.group].givenUp++
+		return
+	}
+	if j.lines[l] == nil {
+		j.lines[l] = &jobHeap{order: byDue}
+	}
+	heap.Push(j.lines[l], e)
+	heap.Push(&j.tallies[l.group].pending, e)
 }
 
 func (j *jobs) remove(e *entry) {
-	if e.State == queue.Pending {
-		heap.Remove(j.lines[line{e.Kind, e.Early}], e.index)
+	if g := groupOf(e.Job); e.State == queue.Pending {
+		heap.Remove(j.lines[line{g, e.Early}], e.index[byDue])
+		heap.Remove(&j.tallies[g].pending, e.index[byAge])
+	} else {
+		j.tallies[g].givenUp--
 	}
 	rooms := j.byUser[e.User]
 	if delete(rooms[e.Room], e.ID); len(rooms[e.Room]) == 0 {
@@ -76,11 +100,12 @@ func (j *jobs) remove(e *entry) {
 // PutJobs implements [queue.Store].
 func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 	return s.do(ctx, func() {
-		for _, job := range jobs {
-			if old := s.jobs.find(job.ID); job.Yield && old != nil && old.State == queue.Pending {
-				continue
-			}
-			job.Lease, job.Yield = "", false
+		yields := func(job queue.Job) bool {
+			old := s.jobs.find(job.ID)
+			return job.Yield && old != nil && old.State == queue.Pending
+		}
+		for _, job := range slices.DeleteFunc(slices.Clone(jobs), yields) {
+			job.Lease = ""
 			s.jobs.write(job)
 		}
 	})
@@ -92,10 +117,10 @@ func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok 
 		// A job that is due is earlier than any that is merely early.
 		var best *entry
 		for l, h := range s.jobs.lines {
-			if len(*h) == 0 || !slices.Contains(c.Kinds, l.kind) {
+			if h.Len() == 0 || !slices.Contains(c.Kinds, l.kind) || len(c.Servers) > 0 && !c.Servers.Has(l.server) {
 				continue
 			}
-			if first := (*h)[0]; (l.early || !first.Due.After(c.Now)) && (best == nil || compare(first, best) < 0) {
+			if first := h.entries[0]; (l.early || !first.Due.After(c.Now)) && (best == nil || compare(first, best) < 0) {
 				best = first
 			}
 		}
@@ -112,10 +137,15 @@ func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok 
 func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
 	lost := queue.ErrLeaseLost
 	err := s.do(ctx, func() {
-		if stored := s.jobs.find(job.ID); stored != nil && stored.Lease == job.Lease && job.Lease != "" {
-			s.jobs.write(job)
-			lost = nil
+		stored := s.jobs.find(job.ID)
+		if stored == nil || stored.Lease != job.Lease || job.Lease == "" && (!job.Release || !stored.Added.Equal(job.Added)) {
+			return
 		}
+		if job.Release {
+			job.Lease = ""
+		}
+		s.jobs.write(job)
+		lost = nil
 	})
 	return cmp.Or(err, lost)
 }
@@ -128,19 +158,43 @@ func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, e
 			for rooms := range narrow(s.jobs.byUser, f.User) {
 				for inRoom := range narrow(rooms, f.Room) {
 					for _, e := range inRoom {
-						if f.Matches(e.Job) {
+						if f.Matches(e.Job) && (f.After == nil || compareIDs(e.ID, *f.After) > 0) {
 							entries = append(entries, e)
 						}
 					}
 				}
 			}
 		})
-		slices.SortFunc(entries, compare)
+		if f.After == nil {
+			slices.SortFunc(entries, compare)
+		} else {
+			slices.SortFunc(entries, func(a, b *entry) int { return compareIDs(a.ID, b.ID) })
+		}
 		for _, e := range entries {
 			found = append(found, e.job()) // an entry's Job is never changed, only replaced
 		}
 		return found, err
 	})
+}
+
+func compareIDs(a, b queue.ID) int {
+	return cmp.Or(cmp.Compare(a.User, b.User), cmp.Compare(a.Kind, b.Kind), cmp.Compare(a.Room, b.Room), cmp.Compare(a.Item, b.Item))
+}
+
+// CountJobs implements [queue.FullStore].
+func (s *Store) CountJobs(ctx context.Context) (counts []queue.Stats, err error) {
+	err = s.do(ctx, func() {
+		for g, t := range s.jobs.tallies {
+			c := queue.Stats{Server: g.server, Kind: g.kind, Pending: int64(t.pending.Len()), GivenUp: t.givenUp}
+			if c.Pending > 0 {
+				c.Oldest = t.pending.entries[0].Added
+			}
+			if c.Pending+c.GivenUp > 0 {
+				counts = append(counts, c)
+			}
+		}
+	})
+	return counts, err
 }
 
 // narrow yields the value at key, or all values if key is empty.
@@ -158,26 +212,41 @@ func narrow[K ~string, V any](m map[K]V, key K) iter.Seq[V] {
 	}
 }
 
-type jobHeap []*entry
+// The orders of a heap.
+const (
+	byDue = iota
+	byAge
+)
 
-func (h *jobHeap) Len() int           { return len(*h) }
-func (h *jobHeap) Less(i, j int) bool { return compare((*h)[i], (*h)[j]) < 0 }
+type jobHeap struct {
+	order   int
+	entries []*entry
+}
+
+func (h *jobHeap) Len() int { return len(h.entries) }
+
+func (h *jobHeap) Less(i, j int) bool {
+	if h.order == byAge {
+		return h.entries[i].Added.Before(h.entries[j].Added)
+	}
+	return compare(h.entries[i], h.entries[j]) < 0
+}
 
 func (h *jobHeap) Swap(i, j int) {
-	s := *h
+	s := h.entries
 	s[i], s[j] = s[j], s[i]
-	s[i].index, s[j].index = i, j
+	s[i].index[h.order], s[j].index[h.order] = i, j
 }
 
 func (h *jobHeap) Push(x any) {
 	e := x.(*entry)
-	e.index = len(*h)
-	*h = append(*h, e)
+	e.index[h.order] = len(h.entries)
+	h.entries = append(h.entries, e)
 }
 
 func (h *jobHeap) Pop() any {
-	s := *h
+	s := h.entries
 	last := s[len(s)-1]
-	s[len(s)-1], *h = nil, s[:len(s)-1]
+	s[len(s)-1], h.entries = nil, s[:len(s)-1]
 	return last
 }

@@ -37,7 +37,7 @@ var _ interface {
 	membership.Store
 	erasure.Store
 	deactivation.Store
-	queue.Store
+	queue.FullStore
 } = (*Store)(nil)
 
 // New returns an empty store.
@@ -49,7 +49,7 @@ func New() *Store {
 		forgets:       map[memberKey]map[matrix.EventID]bool{},
 		erasures:      map[matrix.UserID][]erasure.Erasure{},
 		deactivations: map[matrix.UserID]deactivation.Record{},
-		jobs:          jobs{byUser: map[matrix.UserID]map[matrix.RoomID]map[queue.ID]*entry{}, lines: map[line]*jobHeap{}},
+		jobs:          jobs{byUser: map[matrix.UserID]map[matrix.RoomID]map[queue.ID]*entry{}, lines: map[line]*jobHeap{}, tallies: map[group]*tally{}},
 	}
 }
 

@@ -78,12 +78,16 @@ func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 		_, err := tx.exec(ctx, `DELETE FROM lethe_jobs WHERE state = 'done'`)
 		return err
 	})
-	if err == nil && len(jobs) >= burst && s.dialect == PostgreSQL {
+	if err != nil {
+		return err
+	}
+	s.countsChanged(ctx, len(jobs))
+	if len(jobs) >= burst && s.dialect == PostgreSQL {
 		// The queue is mostly empty, and every connection keeps plans that scan
 		// it. Should this fail, autovacuum does the same within a minute or so.
 		_, _ = s.exec(ctx, `ANALYZE (SKIP_LOCKED) lethe_jobs`)
 	}
-	return err
+	return nil
 }
 
 // burst is how many new jobs make a scan of the table felt.
@@ -112,7 +116,7 @@ type line struct {
 // ClaimJob implements [queue.Store]. Finding no job costs one read and no write.
 // A job that another transaction holds at that moment is passed over.
 func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok bool, err error) {
-	lines, err := s.lines(ctx, c.Kinds)
+	lines, err := s.lines(ctx, c)
 	if err != nil {
 		return queue.Job{}, false, err
 	}
@@ -124,13 +128,14 @@ func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok 
 		if !l.head.Valid || l.head.Int64 > latest {
 			continue
 		}
+		ours, args := ofServers(c, c.Until.UnixMicro(), c.Lease, l.kind, l.early, latest)
 		err := s.writeOne(ctx, func(tx tx) (err error) {
 			job, ok, err = returning(ctx, tx, scanJob, `
 				UPDATE lethe_jobs SET due_at = $1, lease = $2, early = FALSE WHERE (`+jobKey+`) = (
-					SELECT `+jobKey+` FROM lethe_jobs WHERE state = 'pending' AND kind = $3 AND early = $4 AND due_at <= $5
+					SELECT `+jobKey+` FROM lethe_jobs WHERE state = 'pending' AND kind = $3 AND early = $4 AND due_at <= $5`+ours+`
 					ORDER BY due_at LIMIT 1 {skip locked})
 				RETURNING `+jobColumns,
-				c.Until.UnixMicro(), c.Lease, l.kind, l.early, latest)
+				args...)
 			return err
 		})
 		if err != nil {
@@ -143,36 +148,57 @@ func (s *Store) ClaimJob(ctx context.Context, c queue.Claim) (job queue.Job, ok 
 	return queue.Job{}, false, nil
 }
 
-// lines returns the lines of some kinds by their heads, which puts a job that is
+// ofServers returns the condition that keeps a statement to the servers of a
+// claim, and the statement's arguments with that of the condition.
+func ofServers(c queue.Claim, args ...any) (string, []any) {
+	if len(c.Servers) == 0 {
+		return "", args
+	}
+	// Nearly every job passes. CASE keeps a planner from expecting otherwise, and
+	// leaving the index that has the jobs in order.
+	const condition = ` AND CASE WHEN {server} {in}(SELECT value FROM {elements}($%d)){/in} THEN TRUE ELSE FALSE END`
+	return fmt.Sprintf(condition, len(args)+1), append(args, list(c.Servers))
+}
+
+// lines returns the lines of a claim by their heads, which puts a job that is
 // due before any that is merely early.
-func (s *Store) lines(ctx context.Context, kinds []string) ([]line, error) {
+func (s *Store) lines(ctx context.Context, c queue.Claim) ([]line, error) {
 	scan := func(row scanner) (l line, err error) {
 		err = row.Scan(&l.kind, &l.early, &l.head)
 		return l, err
 	}
+	ours, args := ofServers(c, list(c.Kinds))
 	return read(ctx, s, scan, `
 		SELECT k.value, e.early, (
-			SELECT due_at FROM lethe_jobs j WHERE j.state = 'pending' AND j.kind = k.value AND j.early = e.early
+			SELECT due_at FROM lethe_jobs j WHERE j.state = 'pending' AND j.kind = k.value AND j.early = e.early`+ours+`
 			ORDER BY due_at LIMIT 1) AS head
 		FROM {elements}($1) k, (SELECT FALSE AS early UNION ALL SELECT TRUE) e
 		ORDER BY head`,
-		list(kinds))
+		args...)
 }
 
 // SaveJob implements [queue.Store].
 func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
-	if job.Lease == "" { // it would match any job that was never claimed
+	if job.Lease == "" && !job.Release { // it would match any job that was never claimed
 		return cmp.Or(ctx.Err(), queue.ErrLeaseLost)
 	}
-	const held = ` WHERE user_id = $1 AND kind = $2 AND room_id = $3 AND item = $4 AND lease = $5`
+	held := ` WHERE user_id = $1 AND kind = $2 AND room_id = $3 AND item = $4 AND lease = $5`
 	query := `UPDATE lethe_jobs SET state = $6, added_at = $7, due_at = $8, early = $9, failures = $10, reason = $11, data = $12`
 	args := jobValues(job)
 	if isDone(job) {
 		query, args = `DELETE FROM lethe_jobs`, args[:5]
+	} else if job.Release {
+		query += `, lease = ''`
+	}
+	if job.Lease == "" {
+		held, args = fmt.Sprintf(`%s AND added_at = $%d`, held, len(args)+1), append(args, job.Added.UnixMicro())
 	}
 	changed, err := s.exec(ctx, query+held, args...)
 	if err == nil && changed == 0 {
 		return queue.ErrLeaseLost
+	}
+	if err == nil && job.State != queue.Pending {
+		s.countsChanged(ctx, 1)
 	}
 	return err
 }
@@ -181,20 +207,26 @@ func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
 // throughout is yielded once, and one that comes or goes meanwhile at most once.
 func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, error] {
 	return paged(func(after *queue.Job, limit int) ([]queue.Job, error) {
-		query, args := s.jobsPage(f, after, limit)
+		f := f
+		if after != nil {
+			f.After = &after.ID
+		} else if f.After != nil && *f.After == (queue.ID{}) {
+			f.After = nil
+		}
+		query, args := s.jobsPage(f, limit)
 		return read(ctx, s, scanJob, query, args...)
 	})
 }
 
 // jobsPage returns the statement that walks the index which suits f.
-func (s *Store) jobsPage(f queue.Filter, after *queue.Job, limit int) (query string, args []any) {
+func (s *Store) jobsPage(f queue.Filter, limit int) (query string, args []any) {
 	param := func(value string) string {
 		args = append(args, value)
 		return fmt.Sprintf("$%d", len(args))
 	}
 	var index []string
 	switch {
-	case f.State == "":
+	case f.State == "" || f.Item != "":
 		index = []string{"user_id", "kind", "room_id", "item"}
 	case f.Room == "":
 		index = []string{"state", "user_id", "kind", "item", "room_id"}
@@ -215,12 +247,18 @@ func (s *Store) jobsPage(f queue.Filter, after *queue.Job, limit int) (query str
 			where = append(where, name+" = "+param(value))
 		}
 	}
+	if f.Item != "" { // at most one job for each user, kind and room
+		where = append(where, "item = "+param(f.Item))
+		if f.State != "" {
+			where = append(where, "state = "+param(string(f.State)))
+		}
+	}
 	// The rest of the index, past the columns that f pins, orders the pages.
 	rest := index[slices.IndexFunc(index, func(name string) bool { return wanted[name] == "" }):]
 	order := strings.Join(rest, ", ")
-	if after != nil {
+	if f.After != nil {
 		var cursor []string
-		last := keyValues(after.ID, after.State)
+		last := keyValues(*f.After, f.State)
 		for _, name := range rest {
 			cursor = append(cursor, param(last[name]))
 		}

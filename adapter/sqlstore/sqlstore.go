@@ -86,6 +86,7 @@ type Store struct {
 	prefix  string
 
 	migrated atomic.Int64 // the schema's version when it was last read
+	unfolded atomic.Int64 // changes to the job counts since they were last folded
 	spelling *strings.Replacer
 	prepared sync.Map      // on SQLite, from the text of a read to its *sql.Stmt
 	writer   chan struct{} // on SQLite, held by this store's one writer
@@ -97,7 +98,7 @@ var _ interface {
 	membership.Store
 	erasure.Store
 	deactivation.Store
-	queue.Store
+	queue.FullStore
 } = (*Store)(nil)
 
 // Open applies the migrations that the database lacks, all or none, and returns
@@ -139,16 +140,19 @@ func checkPrefix(prefix string) error {
 }
 
 // spelling turns the SQL of this package into a database's own. Besides the
-// prefix and the $1 form of parameters, they differ in three things:
+// prefix and the $1 form of parameters, they differ in four things:
 //
 //	{elements}($1)    a table whose column "value" holds the strings of a JSON array
 //	{in}(query){/in}  membership in a query's result, tested through an index
 //	{skip locked}     passing over the rows that other transactions hold
+//	{server}          the server of user_id, spelled as migration 2 indexes it
 func spelling(d Dialect, prefix string) *strings.Replacer {
 	if d == SQLite {
 		return strings.NewReplacer(defaultPrefix, prefix, "$", "?",
-			"{elements}", "json_each", "{in}", "IN ", "{/in}", "", "{skip locked}", "")
+			"{elements}", "json_each", "{in}", "IN ", "{/in}", "", "{skip locked}", "",
+			"{server}", `CAST(substr(user_id, instr(user_id || ':', ':') + 1) AS TEXT)`)
 	}
 	return strings.NewReplacer(defaultPrefix, prefix,
-		"{elements}", "json_array_elements_text", "{in}", "= ANY (ARRAY", "{/in}", ")", "{skip locked}", "FOR UPDATE SKIP LOCKED")
+		"{elements}", "json_array_elements_text", "{in}", "= ANY (ARRAY", "{/in}", ")", "{skip locked}", "FOR UPDATE SKIP LOCKED",
+		"{server}", `substr(user_id, strpos(user_id || ':', ':') + 1)`)
 }

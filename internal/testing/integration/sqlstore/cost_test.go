@@ -87,7 +87,9 @@ func crowdJobs(t *testing.T, store queue.Store) {
 
 func claim(ctx context.Context, store queue.Store, kinds ...string) (queue.Job, bool, error) {
 	now := time.Now()
-	return store.ClaimJob(ctx, queue.Claim{Kinds: kinds, Now: now, Until: now.Add(time.Hour), Lease: fmt.Sprint(now.UnixNano())})
+	return store.ClaimJob(ctx, queue.Claim{
+		Kinds: kinds, Now: now, Until: now.Add(time.Hour), Lease: fmt.Sprint(now.UnixNano()), Servers: matrix.ServerNames{"", sqlrig.ServerName},
+	})
 }
 
 type calls map[string]func() error
@@ -122,6 +124,7 @@ func everydayCalls(ctx context.Context, s *sqlstore.Store) calls {
 		entry := accountdata.Entry{Key: accountdata.Key{User: sqlrig.Bob, Type: "gone"}, Content: []byte("{}")}
 		return errors.Join(s.PutAccountData(ctx, entry), s.PruneTombstones(ctx, time.Now().Add(time.Hour)))
 	}
+	all["CountJobs"] = func() error { return only(s.CountJobs(ctx)) }
 	all["removing a job"] = func() error {
 		return s.PutJobs(ctx, []queue.Job{{ID: queue.ID{User: sqlrig.Alice, Kind: "early"}, State: queue.Done}})
 	}
@@ -135,6 +138,13 @@ func everydayCalls(ctx context.Context, s *sqlstore.Store) calls {
 	for _, f := range []queue.Filter{
 		{},
 		{State: queue.GivenUp},
+		{State: queue.Pending, Room: busyRoom},
+		{State: queue.Pending, Room: busyRoom, Kind: "waiting"},
+		{State: queue.Pending, Room: busyRoom, Kind: "failed"},
+		{State: queue.Pending, Room: "!quiet:example.org"},
+		{After: &queue.ID{User: sqlrig.Alice, Room: busyRoom, Kind: "waiting", Item: "7"}},
+		{User: sqlrig.Alice, Room: busyRoom, Kind: "waiting", Item: "7pending"},
+		{User: sqlrig.Alice, Room: busyRoom, Kind: "waiting", Item: "7pending", State: queue.Pending},
 		{User: sqlrig.Alice},
 		{User: sqlrig.Bob},
 		{User: sqlrig.Alice, Kind: "other"},

@@ -59,8 +59,8 @@ func dumpTables(t *testing.T, d sqlrig.Database) []byte {
 	}
 	db := d.Pool(t)
 	for _, table := range d.Tables(t, db) {
-		if table == "lethe_migrations" {
-			continue // the migrations fill it
+		if table == "lethe_migrations" || table == "lethe_job_counts" {
+			continue // the migrations fill the one, and their triggers the other
 		}
 		var inserts []string
 		for _, row := range sqlrig.Rows[any](t, db, `SELECT * FROM `+table) {
