@@ -2,6 +2,7 @@ package lethe
 
 import (
 	"errors"
+	"fmt"
 	"log/slog"
 	"reflect"
 
@@ -38,6 +39,10 @@ type Config struct {
 	Store      Store             // required for every feature but AccountData
 	Logger     *slog.Logger      // optional
 
+	// OtherServerNames lists any further names under which the host has users.
+	// Background work for a user of any other name is left in the store.
+	OtherServerNames matrix.ServerNames
+
 	// AccountData needs its Store set, to the one that the host's sync reads.
 	AccountData *accountdata.Config
 
@@ -72,6 +77,7 @@ func New(cfg Config) (*Lethe, error) {
 	}
 	var l Lethe
 	err := start(&l.Queue, queue.New, "Queue", jobs, func(c *queue.Config) {
+		cfg.fillNames(&c.ServerName, &c.OtherServerNames)
 		fill(&c.Store, queue.Store(cfg.Store))
 		fill(&c.Logger, cfg.Logger)
 	})
@@ -120,6 +126,11 @@ func (cfg Config) check() error {
 	if cfg.ServerName.Validate() != nil {
 		return errors.New("lethe: Config.ServerName must be a host name or an IP address, with an optional port")
 	}
+	for _, name := range cfg.OtherServerNames {
+		if name.Validate() != nil {
+			return fmt.Errorf("lethe: %q in Config.OtherServerNames must be a host name or an IP address, with an optional port", name)
+		}
+	}
 	var erasing, forgetting error
 	if d := cfg.Deactivation; d != nil && cfg.Erasure == nil && d.Eraser == nil {
 		erasing = errors.New("lethe: Config.Deactivation needs Config.Erasure, or an Eraser of the host's own")
@@ -142,6 +153,12 @@ func (cfg Config) lookup() clientapi.Lookup {
 		return nil
 	}
 	return store
+}
+
+func (cfg Config) fillNames(name *matrix.ServerName, others *matrix.ServerNames) {
+	if fill(name, cfg.ServerName); *others == nil {
+		*others = cfg.OtherServerNames
+	}
 }
 
 func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
