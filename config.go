@@ -87,8 +87,10 @@ func New(cfg Config) (*Lethe, error) {
 	err = errors.Join(
 		start(&l.AccountData, accountdata.New, "AccountData", cfg.AccountData, func(*accountdata.Config) {}),
 		start(&l.Redaction, redaction.New, "Redaction", cfg.Redaction, func(c *redaction.Config) {
+			fill(&c.ServerName, cfg.ServerName)
 			fill(&c.Store, redaction.Store(cfg.Store))
 			fill(&c.Queue, l.Queue)
+			fill(&c.Logger, cfg.Logger)
 		}),
 		start(&l.Membership, membership.New, "Membership", cfg.Membership, func(c *membership.Config) {
 			fill(&c.ServerName, cfg.ServerName)

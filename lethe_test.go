@@ -42,7 +42,7 @@ func Example() {
 	w := httptest.NewRecorder()
 	handler.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/_matrix/client/versions", nil))
 	fmt.Println(w.Body)
-	// Output: {"versions":["v1.18"],"unstable_features":{"org.matrix.msc3912":true}}
+	// Output: {"versions":["v1.18"],"unstable_features":{"org.matrix.msc3912":true,"com.beeper.msc4169":true}}
 }
 
 func TestNewNamesWhatIsMissing(t *testing.T) {
@@ -72,9 +72,9 @@ func TestNewNamesWhatIsMissing(t *testing.T) {
 
 func TestEachFeatureHasItsOwnSwitch(t *testing.T) {
 	for want, off := range map[string]func(*lethe.Config){
-		`{"org.matrix.msc3391":true,"org.matrix.msc3912":true}`: func(*lethe.Config) {},
-		`{"org.matrix.msc3912":true}`:                           func(c *lethe.Config) { c.AccountData = nil },
-		`{"org.matrix.msc3391":true}`:                           func(c *lethe.Config) { c.Redaction = nil },
+		`{"org.matrix.msc3391":true,"org.matrix.msc3912":true,"com.beeper.msc4169":true}`: func(*lethe.Config) {},
+		`{"org.matrix.msc3912":true,"com.beeper.msc4169":true}`:                           func(c *lethe.Config) { c.AccountData = nil },
+		`{"org.matrix.msc3391":true}`:                                                     func(c *lethe.Config) { c.Redaction = nil },
 	} {
 		memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 			off(&r.Config)
@@ -152,9 +152,9 @@ func TestMistakesInWiringAreNotSilent(t *testing.T) {
 		r.Do(memrig.Bob, "GET", memrig.Path("rooms", room, "messages"), "").Want(500, "M_UNKNOWN")
 		wantLogged("no Position")
 
-		if reply.ID = ""; r.OnEvent(t.Context(), reply) == nil {
-			t.Error("a relation without an ID was taken")
-		}
+		reply.ID = ""
+		r.Must(r.OnEvent(t.Context(), reply))
+		wantLogged("needs the event's ID and Room")
 
 		r.Config.ServerName, r.Config.Membership.AutoForget = "matrix.example.org", true
 		r.Restart()

@@ -17,6 +17,8 @@ import (
 const (
 	flagDeletion   = "org.matrix.msc3391"
 	flagRelated    = "org.matrix.msc3912"
+	flagSend       = "com.beeper.msc4169"
+	flagSender     = "org.matrix.msc4194"
 	stableForget   = "m.forget_forced_upon_leave"
 	unstableForget = "org.matrix.msc4267.forget_forced_upon_leave"
 )
@@ -26,12 +28,32 @@ const (
 type Versions struct {
 	DeleteAccountData bool // MSC3391
 	RedactRelated     bool // MSC3912
+	RedactViaSend     bool // MSC4169
+	RedactBySender    bool // MSC4194
 }
 
-// ParseVersions reads a /versions response.
+// A flag is one entry of unstable_features, and the field that stands for it.
+type flag struct {
+	name string
+	on   *bool
+}
+
+func (v *Versions) flags() []flag {
+	return []flag{
+		{flagDeletion, &v.DeleteAccountData}, {flagRelated, &v.RedactRelated},
+		{flagSend, &v.RedactViaSend}, {flagSender, &v.RedactBySender},
+	}
+}
+
+// ParseVersions reads the unstable flags of a /versions response. It does not
+// infer a feature from the versions of the specification that the server lists.
 func ParseVersions(response []byte) (Versions, error) {
+	var v Versions
 	flags, err := section(response, "unstable_features")
-	return Versions{DeleteAccountData: flags.Get(flagDeletion).IsTrue(), RedactRelated: flags.Get(flagRelated).IsTrue()}, err
+	for _, f := range v.flags() {
+		*f.on = flags.Get(f.name).IsTrue()
+	}
+	return v, err
 }
 
 // AddTo returns a /versions response with a flag for each feature that is on.
@@ -45,11 +67,10 @@ func (v Versions) AddTo(response []byte, names matrix.Names) ([]byte, error) {
 	if names == matrix.Stable || v == (Versions{}) {
 		return response, nil
 	}
-	if v.DeleteAccountData {
-		flags = rawjson.Set(flags, flagDeletion, rawjson.Value("true"))
-	}
-	if v.RedactRelated {
-		flags = rawjson.Set(flags, flagRelated, rawjson.Value("true"))
+	for _, f := range v.flags() {
+		if *f.on {
+			flags = rawjson.Set(flags, f.name, rawjson.Value("true"))
+		}
 	}
 	return rawjson.Set(response, "unstable_features", flags), nil
 }

@@ -20,7 +20,7 @@ func Example() {
 	fmt.Printf("%+v %v\n", supported, err)
 	// Output:
 	// {"versions":["v1.18"],"unstable_features":{"org.matrix.msc3912":true}}
-	// {DeleteAccountData:false RedactRelated:true} <nil>
+	// {DeleteAccountData:false RedactRelated:true RedactViaSend:false RedactBySender:false} <nil>
 }
 
 func TestWritingKeepsTheHostsEntries(t *testing.T) {
@@ -41,6 +41,8 @@ func TestWritingKeepsTheHostsEntries(t *testing.T) {
 	}{
 		"both flags": {both.AddTo, 0, versions,
 			`{"versions":[ "v1.1" ],"unstable_features":{"own":false,"org.matrix.msc3391":true,"org.matrix.msc3912":true}}`},
+		"the flags of the other redaction routes": {capabilities.Versions{RedactViaSend: true, RedactBySender: true}.AddTo, 0, `{}`,
+			`{"unstable_features":{"com.beeper.msc4169":true,"org.matrix.msc4194":true}}`},
 		"no flag for features that are off": {capabilities.Versions{}.AddTo, 0, versions, versions},
 		"no flag with stable names alone":   {both.AddTo, matrix.Stable, versions, versions},
 		"both capability names by default":  {capabilities.Capabilities{AutoForget: true}.AddTo, 0, caps, with(stable+","+unstable, true)},

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -35,37 +34,4 @@ func (s *Service) children(ctx context.Context, room matrix.RoomID, parents ...m
 		}
 	}
 	return distinct(ids), nil
-}
-
-// A redactor is one user in one room, as things stand now.
-type redactor struct {
-	Permission
-	room    matrix.RoomID
-	version matrix.RoomVersion
-}
-
-func (s *Service) redactor(ctx context.Context, room matrix.RoomID, user matrix.UserID) (redactor, error) {
-	state, err := s.cfg.Host.State(ctx, room,
-		[]matrix.StateKey{{Type: matrix.TypeCreate}, {Type: matrix.TypePowerLevels}, matrix.MemberKey(user)})
-	if err != nil {
-		return redactor{}, fmt.Errorf("redaction: reading room state: %w", err)
-	}
-	permission, err := NewPermission(state, user)
-	return redactor{permission, room, state.Version}, err
-}
-
-// redaction builds the event that redacts target.
-func (r redactor) redaction(key string, target matrix.EventID, reason string) matrix.Outgoing {
-	out := matrix.Outgoing{Key: key, Room: r.room, Sender: r.user, Type: matrix.TypeRedaction}
-	content := rawjson.Value("{}")
-	if reason != "" {
-		content = rawjson.Set(content, "reason", rawjson.AppendString(nil, reason))
-	}
-	if r.version.RedactsInContent {
-		content = rawjson.Set(content, "redacts", rawjson.AppendString(nil, string(target)))
-	} else {
-		out.Redacts = target
-	}
-	out.Content = []byte(content)
-	return out
 }

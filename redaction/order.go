@@ -38,6 +38,7 @@ const (
 	SkipNotJoined   Skip = "not-joined"
 	SkipSendLevel   Skip = "cannot-send-redactions"
 	SkipRedactLevel Skip = "cannot-redact-others"
+	SkipVeto        Skip = "vetoed" // by [Config.Veto]
 )
 
 // A Parent is what validity needs to know of an event, recorded before its
@@ -97,7 +98,7 @@ func (o Order) Check(child matrix.Event) Skip {
 		return SkipUnrelated
 	case !slices.Contains(o.RelTypes, relation.Type) && !slices.Contains(o.RelTypes, AnyType):
 		return SkipType
-	case child.Type == matrix.TypeCreate || child.Type == "m.room.server_acl":
+	case protected(child):
 		return SkipProtected
 	}
 	switch relation.Type {
@@ -112,6 +113,12 @@ func (o Order) Check(child matrix.Event) Skip {
 		}
 	}
 	return ""
+}
+
+// protected reports whether redacting e would damage its room. The state key
+// counts, or a sender could shelter a message under one of these types.
+func protected(e matrix.Event) bool {
+	return (e.Type == matrix.TypeCreate || e.Type == "m.room.server_acl") && e.StateKey != nil && *e.StateKey == ""
 }
 
 // https://spec.matrix.org/latest/client-server-api/#validity-of-replacement-events

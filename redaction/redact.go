@@ -4,13 +4,12 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"fmt"
 	"slices"
 	"time"
 
-	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
+	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -27,25 +26,24 @@ const finishWithin = time.Minute
 // request completes it.
 func (s *Service) Redact(ctx context.Context, req Request) (matrix.EventID, error) {
 	if req.TxnID == "" {
-		return s.redact(ctx, req, rand.Text())
+		return s.redact(ctx, req, "", rand.Text())
 	}
-	c := req.Caller
-	key := digest.Of("target", string(c.User), c.Device, c.AppService, string(req.Room), string(req.Target), req.TxnID)
-	unlock, err := s.txns.Lock(ctx, key)
+	txn, key := req.keys()
+	unlock, err := s.txns.Lock(ctx, txn)
 	if err != nil {
 		return "", err
 	}
 	defer unlock()
-	switch id, err := s.cfg.Store.Transaction(ctx, key); {
+	switch id, err := s.cfg.Store.Transaction(ctx, txn); {
 	case err != nil:
 		return "", fmt.Errorf("redaction: reading the transaction: %w", err)
 	case id != "":
 		return id, nil
 	}
-	return s.redact(ctx, req, key)
+	return s.redact(ctx, req, txn, key)
 }
 
-func (s *Service) redact(ctx context.Context, req Request, key string) (matrix.EventID, error) {
+func (s *Service) redact(ctx context.Context, req Request, txn, key string) (matrix.EventID, error) {
 	order, r, err := s.prepare(ctx, req)
 	if err != nil {
 		return "", err
@@ -54,18 +52,17 @@ func (s *Service) redact(ctx context.Context, req Request, key string) (matrix.E
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), finishWithin)
 	defer cancel()
 
-	sent := outbox.Send(ctx, s.cfg.Host, []matrix.Outgoing{r.redaction(key, req.Target, req.Reason)})[0]
-	if _, public := errors.AsType[*matrix.Error](sent.Err); !public && errors.Is(sent.Err, matrix.ErrPermanent) {
-		return "", errors.Join(matrix.Errorf(403, "M_FORBIDDEN", "the server refused the redaction"), sent.Err)
-	}
+	out := r.redaction(key, req.Target, req.Reason, publishable(rawjson.Value(req.Extra)))
+	out.Caller, out.TxnID, out.Timestamp = req.Caller, req.TxnID, req.Timestamp
+	sent := outbox.Send(ctx, s.cfg.Host, []matrix.Outgoing{out})[0]
 	if sent.Err != nil {
-		return "", fmt.Errorf("redaction: sending: %w", sent.Err)
+		return "", forClient(fmt.Errorf("redaction: sending: %w", sent.Err))
 	}
 	if err := s.Place(ctx, order); err != nil {
 		return "", err
 	}
-	if req.TxnID != "" {
-		if err := s.cfg.Store.SaveTransaction(ctx, key, sent.ID, time.Now().Add(s.cfg.TxnTTL)); err != nil {
+	if txn != "" {
+		if err := s.cfg.Store.SaveTransaction(ctx, txn, sent.ID, time.Now().Add(s.cfg.TxnTTL)); err != nil {
 			return "", fmt.Errorf("redaction: saving the transaction: %w", err)
 		}
 	}
@@ -75,9 +72,11 @@ func (s *Service) redact(ctx context.Context, req Request, key string) (matrix.E
 // Prepare checks a request and returns its order, which has no effect until it
 // is passed to [Service.Place]. Call it before the target is redacted.
 //
-// A target that is unknown or in another room is 404 M_NOT_FOUND, one that the
-// caller may not redact is 403 M_FORBIDDEN, and a malformed ID is 400
-// M_INVALID_PARAM. A target that is already redacted is fine.
+// A target that is unknown or in another room is 404 M_NOT_FOUND, and a
+// malformed ID is 400 M_INVALID_PARAM. A target that the caller may not redact
+// is 403 M_FORBIDDEN, and so are the room's create event and its server ACL.
+// Prepare also returns a refusal by [Config.Veto]. A target that is already
+// redacted is fine.
 func (s *Service) Prepare(ctx context.Context, req Request) (Order, error) {
 	order, _, err := s.prepare(ctx, req)
 	return order, err
@@ -125,6 +124,15 @@ func (s *Service) draft(ctx context.Context, req Request) (Order, redactor, erro
 	}
 	if skip := r.Check(target); skip != "" {
 		return Order{}, r, matrix.Errorf(403, "M_FORBIDDEN", "you may not redact this event: %s", skip)
+	}
+	if protected(target) {
+		return Order{}, r, matrix.Errorf(403, "M_FORBIDDEN", "redacting the %s event would damage the room", target.Type)
+	}
+	if err := s.veto(ctx, r.user, target); err != nil {
+		return Order{}, r, forClient(err)
+	}
+	if req.RelTypes == nil {
+		req.RelTypes = s.cfg.DefaultRelTypes
 	}
 	order := NewOrder(req, target)
 	order.Depth = s.cfg.Descendants
@@ -190,7 +198,10 @@ func (s *Service) DryRun(ctx context.Context, req Request) ([]Decision, error) {
 				if !ok {
 					continue
 				}
-				skip := cmp.Or(s.check(order, child), r.Check(child))
+				skip, err := s.decide(ctx, order, r, child)
+				if err != nil {
+					return nil, err
+				}
 				decisions = append(decisions, Decision{Room: req.Room, Event: id, Skip: skip})
 				if skip == "" && order.Depth > 0 {
 					orders = append(orders, order.below(child))

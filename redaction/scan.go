@@ -45,13 +45,12 @@ func (s *Service) scan(ctx context.Context, job *queue.Job) error {
 	if err != nil {
 		return err
 	}
-	if data.Passes > 0 {
-		switch busy, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: job.User, Room: job.Room}, kindSend); {
-		case err != nil:
-			return err
-		case busy:
-			return outbox.Wait(job, "waiting for the children found so far")
-		}
+	busy, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: job.User, Room: job.Room}, kindSend)
+	if err != nil {
+		return err
+	}
+	if busy && data.Passes > 0 {
+		return outbox.Wait(job, "waiting for the children found so far")
 	}
 	ids, err := s.children(ctx, job.Room, data.Parents...)
 	if err != nil {
@@ -65,13 +64,17 @@ func (s *Service) scan(ctx context.Context, job *queue.Job) error {
 	for chunk := range slices.Chunk(ids, s.cfg.Batch) {
 		batches = append(batches, batch{Order: data.Order, Children: chunk}.job(job.User, job.Room))
 	}
-	if err := s.cfg.Queue.Put(ctx, outbox.Spread(batches)...); err != nil {
+	if err := s.cfg.Queue.Add(ctx, outbox.Spread(batches)...); err != nil {
 		return err
 	}
 	if data.Passes++; data.Passes >= maxPasses {
 		return nil
 	}
-	data.Listed = listed
+	// A batch that was already running may stand in for one of these, and may
+	// have decided before the request. The next pass then queues them again.
+	if !busy {
+		data.Listed = listed
+	}
 	job.Data = outbox.Encode(data)
 	return queue.Postpone(s.cfg.IndexLag, "waiting for the host's index to catch up")
 }

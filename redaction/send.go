@@ -56,15 +56,19 @@ func (s *Service) send(ctx context.Context, job *queue.Job) error {
 			continue
 		}
 		err := fmt.Errorf("redacting %q: %w", p.children[i], sent.Err)
-		if errors.Is(err, matrix.ErrPermanent) {
-			report := batch{Order: b.Order, Children: p.children[i : i+1]}.job(job.User, job.Room)
-			report.State, report.Reason = queue.GivenUp, err.Error()
-			refused = append(refused, report)
-		} else {
+		if !errors.Is(err, matrix.ErrPermanent) {
 			again, failure = append(again, p.children[i]), cmp.Or(failure, err)
+			continue
 		}
+		report := batch{Order: b.Order, Children: p.children[i : i+1]}.job(job.User, job.Room)
+		if report.ID == job.ID {
+			return err // the job holds this child alone, and is its own report
+		}
+		report.State, report.Reason = queue.GivenUp, err.Error()
+		refused = append(refused, report)
 	}
-	if err := s.cfg.Queue.Put(ctx, refused...); err != nil {
+	// A job that is pending for the child may be newer than this attempt.
+	if err := s.cfg.Queue.Add(ctx, refused...); err != nil {
 		return err
 	}
 	b.Children = again
@@ -108,7 +112,10 @@ func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err e
 			}
 			orders[relation.Parent] = order
 		}
-		skip := cmp.Or(s.check(order, child), r.Check(child))
+		skip, err := s.decide(ctx, order, r, child)
+		if err != nil {
+			return p, err
+		}
 		s.observe(Decision{Room: id.Room, Event: childID, Skip: skip})
 		if skip != "" {
 			continue
@@ -116,7 +123,7 @@ func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err e
 		// The key leaves out the requester: one redaction serves every order.
 		key := digest.Of("child", string(id.Room), string(childID))
 		p.children = append(p.children, childID)
-		p.redactions = append(p.redactions, r.redaction(key, childID, order.Reason))
+		p.redactions = append(p.redactions, r.redaction(key, childID, order.Reason, nil))
 		switch {
 		case childID.Validate() != nil: // no order can be on it
 		case order.Depth > 0:

@@ -2,9 +2,10 @@ package redaction
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"iter"
+	"log/slog"
+	"slices"
 	"time"
 
 	"github.com/lethe/lethe/internal/keylock"
@@ -66,6 +67,28 @@ type Config struct {
 	Store Store        // required
 	Queue *queue.Queue // required
 
+	// ServerName and OtherServerNames are optional, and say which users are
+	// local. With them, a service that shares its store with another server
+	// leaves that server's orders alone.
+	ServerName       matrix.ServerName
+	OtherServerNames matrix.ServerNames
+
+	// DefaultRelTypes are the relation types that are followed for a request
+	// that has no list, which is what most clients send. A request with an empty
+	// list still takes its target alone. The default is none, as the proposal
+	// asks.
+	DefaultRelTypes []string
+
+	// Veto, if set, is asked about each event that the room's rules let the
+	// requester redact: about a target before anything happens, and about any
+	// other event at the time of sending. It returns nil to allow the redaction,
+	// and an error that matches [matrix.ErrPermanent] to refuse it. A client
+	// reads a [*matrix.Error], such as the 403 M_USER_SUSPENDED with which a host
+	// keeps a suspended user to their own events. After any other error the
+	// work fails and is tried again. Veto is called concurrently, and must keep
+	// no reference to e.
+	Veto func(ctx context.Context, requester matrix.UserID, e matrix.Event) error
+
 	// IndexLag is the longest that Host.Children may trail the stored events;
 	// the children are listed again after it. Default 5 s.
 	IndexLag time.Duration
@@ -86,6 +109,8 @@ type Config struct {
 	// Observe, if set, is told of each decision on a child, before any sending
 	// and perhaps more than once. It is called concurrently and must not block.
 	Observe func(Decision)
+
+	Logger *slog.Logger // optional; gets the failures that no caller can mend
 }
 
 // A Decision says what becomes of one event.
@@ -120,44 +145,19 @@ func New(cfg Config) (*Service, error) {
 	if cfg.Descendants > maxDescendants {
 		return nil, fmt.Errorf("redaction: Config.Descendants is %d, and may be at most %d", cfg.Descendants, maxDescendants)
 	}
+	if slices.ContainsFunc(cfg.DefaultRelTypes, func(t string) bool { return t == "" || len(t) > maxTypeLength }) {
+		return nil, fmt.Errorf("redaction: each of Config.DefaultRelTypes must be 1 to %d bytes long", maxTypeLength)
+	}
 	cfg.Descendants = max(cfg.Descendants, 0)
 	cfg.IndexLag = need.Positive(cfg.IndexLag, 5*time.Second)
 	cfg.Batch = need.Positive(cfg.Batch, outbox.DefaultBatch)
 	cfg.TxnTTL = need.Positive(cfg.TxnTTL, 24*time.Hour)
+	cfg.DefaultRelTypes = slices.Clone(cfg.DefaultRelTypes)
+	cfg.Logger = need.Logger(cfg.Logger)
 	s := &Service{cfg: cfg}
 	cfg.Queue.Handle(kindScan, s.scan)
 	cfg.Queue.Handle(kindSend, s.send)
 	return s, nil
-}
-
-// OnEvent queues the redaction of an event that a standing order covers. Call
-// it for every event once it is stored, whether local, federated, backfilled or
-// soft-failed: at least once, in any order. An error means "call again".
-//
-// An event without a relation costs no allocation and no store call.
-func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
-	relation, ok := e.Relation()
-	if !ok {
-		return nil
-	}
-	if e.ID == "" || e.Room == "" {
-		return errors.New("redaction: OnEvent needs the event's ID and Room")
-	}
-	orders, err := s.orders(ctx, e.Room, relation.Parent)
-	if err != nil {
-		return err
-	}
-	var jobs []queue.Job
-	for _, order := range orders {
-		switch skip := s.check(order, e); {
-		case len(order.RelTypes) == 0:
-		case skip != "":
-			s.observe(Decision{Room: e.Room, Event: e.ID, Skip: skip})
-		default:
-			jobs = append(jobs, batch{Order: order.Key(), Children: []matrix.EventID{e.ID}, Late: true}.job(order.Requester, e.Room))
-		}
-	}
-	return s.cfg.Queue.Put(ctx, jobs...)
 }
 
 // Pending reports whether redactions are still to be sent for a user in a room.
@@ -179,16 +179,11 @@ func (s *Service) orders(ctx context.Context, room matrix.RoomID, parent matrix.
 	return orders, nil
 }
 
-func (s *Service) check(order Order, child matrix.Event) Skip {
-	skip := order.Check(child)
-	if skip == "" && s.cfg.Valid != nil && !s.cfg.Valid(order.Parent, child) {
-		return SkipInvalid
-	}
-	return skip
+// ours reports whether this server can send events for a user.
+func (s *Service) ours(user matrix.UserID) bool {
+	return s.cfg.ServerName == "" || user.Server() == s.cfg.ServerName || s.cfg.OtherServerNames.Has(user.Server())
 }
 
-func (s *Service) observe(d Decision) {
-	if s.cfg.Observe != nil {
-		s.cfg.Observe(d)
-	}
-}
+// standing reports whether a stored order is one that this server carries out,
+// and not a mere record or another server's.
+func (s *Service) standing(o Order) bool { return len(o.RelTypes) > 0 && s.ours(o.Requester) }

@@ -7,6 +7,8 @@
 //	GET, PUT, DELETE  /user/{user}/rooms/{room}/account_data/{type}
 //	PUT               /rooms/{room}/redact/{event}/{txn}
 //	POST              /rooms/{room}/redact/{event}
+//	PUT               /rooms/{room}/send/m.room.redaction/{txn}
+//	POST              /rooms/{room}/send/m.room.redaction
 //	POST              /rooms/{room}/forget
 //	POST              /account/deactivate
 //

@@ -44,7 +44,7 @@ func (a *API) hostRoutes() (routes []route) {
 }
 
 func (a *API) versions(*http.Request, []match) (filter, error) {
-	ours := capabilities.Versions{DeleteAccountData: a.cfg.AccountData != nil, RedactRelated: a.cfg.Redaction != nil}
+	ours := a.features()
 	return onSuccess(func(response []byte) ([]byte, error) { return ours.AddTo(response, a.cfg.Names) }), nil
 }
 

@@ -22,6 +22,7 @@ type route struct {
 
 	action   Action
 	optional bool // the token is
+	guests   bool // may use the route
 	serve    func(r *http.Request, m match, caller matrix.Caller) ([]byte, error)
 
 	// prepare may refuse the request. It returns what to do with a successful
@@ -155,6 +156,8 @@ func (rt *route) match(segments []string) (match, bool) {
 			m.room = matrix.RoomID(segments[i])
 		case want == "{}":
 			m.args = append(m.args, segments[i])
+		case want == matrix.TypeRedaction && segments[i] != want: // no router folds an event type
+			return m, false
 		case !strings.EqualFold(want, segments[i]):
 			return m, false
 		}

@@ -10,16 +10,16 @@ import (
 	"strings"
 
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/capabilities"
 	"github.com/lethe/lethe/internal/reqbody"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
-	"github.com/lethe/lethe/redaction"
 )
 
 const emptyObject = "{}"
 
 func (a *API) ownRoutes() (routes []route) {
-	put, post := []string{http.MethodPut}, []string{http.MethodPost}
+	post := []string{http.MethodPost}
 	if a.cfg.AccountData != nil {
 		methods := []string{http.MethodGet, http.MethodPut, http.MethodDelete}
 		for _, p := range []string{"user/{}/account_data/{}", "user/{}/rooms/{room}/account_data/{}"} {
@@ -27,10 +27,7 @@ func (a *API) ownRoutes() (routes []route) {
 		}
 	}
 	if a.cfg.Redaction != nil {
-		routes = append(routes,
-			route{methods: put, pattern: pattern("rooms/{room}/redact/{}/{}"), action: Redact, serve: a.redact},
-			// Not in the specification, but old clients and bots use it.
-			route{methods: post, pattern: pattern("rooms/{room}/redact/{}"), action: Redact, serve: a.redact})
+		routes = append(routes, a.redactionRoutes()...)
 	}
 	if a.cfg.Membership != nil {
 		routes = append(routes, route{methods: post, pattern: pattern("rooms/{room}/forget"), action: Forget, serve: a.forget})
@@ -40,6 +37,12 @@ func (a *API) ownRoutes() (routes []route) {
 			route{methods: post, pattern: pattern("account/deactivate"), action: Deactivate, optional: true, serve: a.deactivate})
 	}
 	return routes
+}
+
+// features says what the configured routes let /versions advertise.
+func (a *API) features() capabilities.Versions {
+	redacts := a.cfg.Redaction != nil
+	return capabilities.Versions{DeleteAccountData: a.cfg.AccountData != nil, RedactRelated: redacts, RedactViaSend: redacts}
 }
 
 // serve answers one of our own routes, or returns the error to answer with.
@@ -55,14 +58,14 @@ func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
 		w.Header().Set("Allow", strings.Join(m.methods, ", ")+", OPTIONS")
 		return matrix.Errorf(405, "M_UNRECOGNIZED", "this route takes %s", strings.Join(m.methods, ", "))
 	}
-	caller, err := a.cfg.Auth.Authenticate(r)
+	caller, err := a.authenticate(r)
 	if err != nil {
 		return err
 	}
 	if caller.User == "" && !m.optional {
 		return matrix.Errorf(401, "M_MISSING_TOKEN", "this route needs an access token")
 	}
-	if caller.Guest { // https://spec.matrix.org/latest/client-server-api/#guest-access
+	if caller.Guest && !m.guests { // https://spec.matrix.org/latest/client-server-api/#guest-access
 		return matrix.Errorf(403, "M_GUEST_ACCESS_FORBIDDEN", "guests may not use this route")
 	}
 	if a.cfg.RateLimit != nil && r.Method != http.MethodGet {
@@ -128,28 +131,6 @@ func (a *API) accountData(r *http.Request, m match, caller matrix.Caller) ([]byt
 		return nil, err
 	}
 	return []byte(emptyObject), service.Set(r.Context(), key, content)
-}
-
-func (a *API) redact(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
-	body, err := readBody(r, a.cfg.Limits.Body)
-	if err != nil {
-		return nil, err
-	}
-	req, err := redaction.ParseRequest(body, a.cfg.Limits)
-	if err != nil {
-		return nil, err
-	}
-	req.Caller, req.Room, req.Target = caller, m.room, matrix.EventID(m.args[0])
-	if len(m.args) > 1 {
-		req.TxnID = m.args[1]
-	}
-	id, err := a.cfg.Redaction.Redact(r.Context(), req)
-	if err != nil {
-		return nil, err
-	}
-	return json.Marshal(struct {
-		EventID matrix.EventID `json:"event_id"`
-	}{id})
 }
 
 func (a *API) forget(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {

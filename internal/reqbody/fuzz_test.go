@@ -6,6 +6,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"maps"
+	"reflect"
 	"regexp"
 	"slices"
 	"strings"
@@ -28,6 +30,7 @@ func FuzzRequests(f *testing.F) {
 		`{"reason":"spam","with_rel_types":["m.thread","*"],"org.matrix.msc3912.with_relations":["m.thread","\u0061"]}`,
 		`{"reason":null,"Reason":1,"with_rel_types":["a","b","c","d"]}`,
 		`{"with_rel_types":["` + strings.Repeat("x", 256) + `"]}`,
+		`{"redacts":"$a","red\u0061cts":"$b","Redactſ":"$c","with_rel_types":[], "org.example" : {"a":[1]},"x":1,"x":2}`, `{"redacts":1}`,
 		`{"with_rel_types":[1],"erase":"true"}`,
 		`{"erase":false,"erase":true,"id_server":"id.example:8090/v2","auth":{"type":"m.login.password","session":"s","password":"p","identifier":{"type":"m.id.user","user":"a"}}}`,
 		`{"auth":{"type":"m.login.password","password":"p","identifier":{"type":"m.id.phone","country":"GB","phone":"1","number":"2"}}}`,
@@ -113,8 +116,24 @@ func compareRedact(t *testing.T, body []byte, object jsontest.Object, codes stri
 	codes = cmp.Or(codes, codeIf(bad || len(types) > fuzzLimits.RelTypes, "M_BAD_JSON"), codeIf(long, "M_INVALID_PARAM"))
 
 	req, err := redaction.ParseRequest(body, fuzzLimits)
-	if accepted(t, err, codes) && (req.Reason != jsontest.As[string](object, "reason") || !slices.Equal(req.RelTypes, types)) {
-		t.Fatalf("the redaction is read as %+v", req)
+	if accepted(t, err, codes) {
+		listed := object[stable] != nil || object[unstable] != nil
+		if req.Reason != jsontest.As[string](object, "reason") || !slices.Equal(req.RelTypes, types) || (req.RelTypes != nil) != listed || req.Target != "" {
+			t.Fatalf("the redaction is read as %+v", req)
+		}
+		extra := maps.Clone(object)
+		maps.DeleteFunc(extra, func(key string, _ any) bool {
+			return key == "reason" || key == stable || key == unstable || strings.EqualFold(key, "redacts")
+		})
+		if len(extra) > 0 || req.Extra != nil {
+			jsontest.Equal(t, "Extra", req.Extra, extra)
+		}
+	}
+
+	req.Target, req.ViaSend = matrix.EventID(jsontest.As[string](object, "redacts")), true
+	sent, err := redaction.ParseSend(body, fuzzLimits)
+	if accepted(t, err, cmp.Or(codes, codeIf(!jsontest.Is[string](object, "redacts"), "M_BAD_JSON"))) && !reflect.DeepEqual(sent, req) {
+		t.Fatalf("on /send the redaction is read as %+v, want %+v", sent, req)
 	}
 }
 
