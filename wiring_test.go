@@ -47,29 +47,32 @@ func TestHTTPIsNeededOnlyForTheMiddleware(t *testing.T) {
 }
 
 func TestAMiddlewareUnderStripPrefixSaysSo(t *testing.T) {
-	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
-		var logged strings.Builder
-		r.Config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
-		r.Restart()
-		host := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `{}`) })
-		under := func(prefix, target string) *httptest.ResponseRecorder {
+	var logged strings.Builder
+	defer slog.SetDefault(slog.Default())
+	slog.SetDefault(slog.New(slog.NewTextHandler(&logged, nil))) // the rig sets no Logger
+
+	messages := memrig.Path("rooms", "!a/b:example.org", "messages") + "?dir=b"
+	for _, c := range []struct {
+		prefix, target string
+		alarms         int
+	}{
+		{"/_matrix", messages, 1},
+		{"/_matrix/client/", messages, 1},
+		{"/_matrix/client/v3", messages, 1},
+		{"/_matrix", memrig.Path("joined_rooms"), 0}, // not a route of ours
+		{"/hs", "/hs" + messages, 0},                 // what stands before /_matrix may go
+	} {
+		r := memrig.New(t)
+		logged.Reset()
+		handler := http.StripPrefix(c.prefix, r.Middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `{}`) })))
+		for range 2 {
 			w := httptest.NewRecorder()
-			http.StripPrefix(prefix, r.Middleware(host)).ServeHTTP(w, memrig.Request(r.Token(memrig.Alice), "GET", target, ""))
-			return w
-		}
-		for _, prefix := range []string{"/_matrix", "/_matrix/", "/_matrix/client", "/_matrix/client/v3"} {
-			logged.Reset()
-			got := under(prefix, memrig.Path("rooms", "!a/b:example.org", "messages")+"?dir=b")
-			if got.Code != 500 || !strings.Contains(got.Body.String(), "StripPrefix") || !strings.Contains(logged.String(), "StripPrefix") {
-				t.Errorf("under %s: answered %s and logged %q", prefix, got.Body, &logged)
-			}
-			if got := under(prefix, memrig.Path("joined_rooms")); got.Code != 200 {
-				t.Errorf("under %s: the host's own route answered %s", prefix, got.Body)
+			if handler.ServeHTTP(w, memrig.Request(r.Token(memrig.Alice), "GET", c.target, "")); w.Code != http.StatusOK {
+				t.Errorf("%s under %s: got %d %s", c.target, c.prefix, w.Code, w.Body)
 			}
 		}
-		// A prefix in front of /_matrix may be stripped.
-		if got := under("/hs", "/hs/_matrix/client/versions"); !strings.Contains(got.Body.String(), "unstable_features") {
-			t.Errorf("got %s", got.Body)
+		if strings.Count(logged.String(), "StripPrefix") != c.alarms {
+			t.Errorf("%s under %s: logged %q", c.target, c.prefix, &logged)
 		}
-	})
+	}
 }

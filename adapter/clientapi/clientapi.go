@@ -25,6 +25,7 @@ package clientapi
 import (
 	"log/slog"
 	"net/http"
+	"net/url"
 	"time"
 
 	"github.com/lethe/lethe/accountdata"
@@ -42,8 +43,8 @@ type Authenticator interface {
 	// Authenticate says who sent a request, exactly as the host's own routes
 	// would: from the header or the query, with an application service's
 	// user_id. It returns the zero Caller if there is no token, and a
-	// [*matrix.Error], usually 401 M_UNKNOWN_TOKEN, for a bad one. It must not
-	// read the body.
+	// [*matrix.Error], usually 401 M_UNKNOWN_TOKEN, for a bad one. The request
+	// that it is given has no body.
 	Authenticate(r *http.Request) (matrix.Caller, error)
 }
 
@@ -77,7 +78,7 @@ type Config struct {
 	// RateLimit, if set, is asked before each action. A positive result refuses
 	// the request with 429, and is how long the client should wait. Without a
 	// token the caller is zero, so limit by address too: a deactivation attempt
-	// is a guess at a password.
+	// is a guess at a password. The request that it is given has no body.
 	RateLimit func(r *http.Request, caller matrix.Caller, action Action) time.Duration
 
 	// Keep lists routes that the host serves itself, and that the middleware
@@ -106,8 +107,9 @@ type Config struct {
 
 // An API serves lethe's part of the Matrix API. It is safe for concurrent use.
 type API struct {
-	cfg    Config
-	routes []route
+	cfg      Config
+	routes   []route
+	stripped *web.StripAlarm
 }
 
 // New returns an API.
@@ -117,11 +119,12 @@ func New(cfg Config) (*API, error) {
 	}
 	cfg.Limits = cfg.Limits.WithDefaults()
 	cfg.MaxResponse = need.Positive(cfg.MaxResponse, 256<<20)
+	stripped := &web.StripAlarm{Root: "_matrix", Logger: cfg.Logger}
 	cfg.Logger = need.Logger(cfg.Logger)
 	if cfg.Deactivation != nil && cfg.RateLimit == nil {
 		cfg.Logger.Warn("clientapi: Config.RateLimit is not set, so /account/deactivate takes any number of guesses at a password")
 	}
-	a := &API{cfg: cfg}
+	a := &API{cfg: cfg, stripped: stripped}
 	a.routes = append(a.ownRoutes(), a.hostRoutes()...)
 	for _, entry := range cfg.Keep {
 		if err := a.keep(entry); err != nil {
@@ -132,21 +135,20 @@ func New(cfg Config) (*API, error) {
 }
 
 // Middleware wraps the host's handler for client and federation requests. Mount
-// it where the path still holds "/_matrix/". Under [http.StripPrefix] it could
-// guard nothing, so there it answers its routes with a 500 that names the mistake.
+// it where the path still holds "/_matrix/". Under [http.StripPrefix] it can
+// answer and filter nothing; it then logs one error that names the mistake, to
+// [slog.Default] if Config.Logger is not set.
 func (a *API) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		matches := a.match(r)
 		if len(matches) == 0 {
-			if lost := a.matchStripped(r); len(lost) > 0 {
-				a.writeError(w, r, lost[0].route, web.ErrStripped)
-			} else {
-				next.ServeHTTP(w, r)
-			}
+			a.stripped.Check(r, func(whole *url.URL) bool { return len(a.match(&http.Request{Method: r.Method, URL: whole})) > 0 })
+			next.ServeHTTP(w, r)
 			return
 		}
 		var err error
 		if m := matches[0]; m.serve != nil {
+			web.SetPattern(r, next, m.name())
 			err = a.serve(w, r, m)
 		} else {
 			err = a.relay(w, r, next, matches)

@@ -64,15 +64,8 @@ func (a *API) match(r *http.Request) (matches []match) {
 	return matches
 }
 
-// matchStripped returns what a request would have matched before an outer
-// handler cut "/_matrix" off its path.
-func (a *API) matchStripped(r *http.Request) []match {
-	whole := web.Unstripped(r, "_matrix")
-	if whole == nil {
-		return nil
-	}
-	return a.match(&http.Request{Method: r.Method, URL: whole})
-}
+// name returns a pattern for one of our own routes that holds no ID.
+func (rt *route) name() string { return "/_matrix/client/{version}/" + strings.Join(rt.pattern, "/") }
 
 // keep leaves the route that an entry of Config.Keep names to the host.
 func (a *API) keep(entry string) error {

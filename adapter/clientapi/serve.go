@@ -2,9 +2,6 @@ package clientapi
 
 import (
 	"encoding/json"
-	"errors"
-	"io"
-	"math"
 	"net/http"
 	"slices"
 	"strings"
@@ -12,6 +9,7 @@ import (
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/capabilities"
 	"github.com/lethe/lethe/internal/reqbody"
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 )
@@ -51,7 +49,7 @@ func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
 		return matrix.Errorf(400, "M_INVALID_PARAM", "an escaped slash does not separate the parts of a path")
 	}
 	if r.Method == http.MethodOptions {
-		writeJSON(w, http.StatusOK, []byte(emptyObject))
+		web.WriteJSON(w, http.StatusOK, []byte(emptyObject))
 		return nil
 	}
 	if !slices.Contains(m.methods, r.Method) {
@@ -69,42 +67,15 @@ func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
 		return matrix.Errorf(403, "M_GUEST_ACCESS_FORBIDDEN", "guests may not use this route")
 	}
 	if a.cfg.RateLimit != nil && r.Method != http.MethodGet {
-		if wait := a.cfg.RateLimit(r, caller, m.action); wait > 0 {
+		if wait := a.cfg.RateLimit(web.Bodiless(r), caller, m.action); wait > 0 {
 			return &matrix.Error{Status: 429, Code: "M_LIMIT_EXCEEDED", Message: "too many requests", RetryAfter: wait}
 		}
 	}
 	response, err := m.serve(r, m, caller)
 	if err == nil {
-		writeJSON(w, http.StatusOK, response)
+		web.WriteJSON(w, http.StatusOK, response)
 	}
 	return err
-}
-
-// readBody reads no more than it takes to know that a body is too large.
-func readBody(r *http.Request, limit int) ([]byte, error) {
-	if r.ContentLength > int64(limit) {
-		return nil, reqbody.TooLarge(limit)
-	}
-	if r.Body == nil {
-		return nil, nil
-	}
-	body, over, err := readAtMost(r.Body, limit)
-	if tooLarge, ok := errors.AsType[*http.MaxBytesError](err); ok {
-		return nil, reqbody.TooLarge(int(tooLarge.Limit)) // the host has a lower limit
-	}
-	switch {
-	case err != nil:
-		return nil, matrix.Errorf(400, "M_NOT_JSON", "the request body was cut short")
-	case over:
-		return nil, reqbody.TooLarge(limit)
-	}
-	return body, nil
-}
-
-// readAtMost returns what it read, which is one byte over limit if over is true.
-func readAtMost(r io.Reader, limit int) (data []byte, over bool, err error) {
-	data, err = io.ReadAll(io.LimitReader(r, min(int64(limit), math.MaxInt64-1)+1))
-	return data, len(data) > limit, err
 }
 
 func (a *API) accountData(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
@@ -122,7 +93,7 @@ func (a *API) accountData(r *http.Request, m match, caller matrix.Caller) ([]byt
 	if r.Method == http.MethodDelete {
 		return []byte(emptyObject), service.Delete(r.Context(), key)
 	}
-	body, err := readBody(r, a.cfg.Limits.AccountData)
+	body, err := web.ReadBody(r, a.cfg.Limits.AccountData)
 	if err != nil {
 		return nil, err
 	}
@@ -134,7 +105,7 @@ func (a *API) accountData(r *http.Request, m match, caller matrix.Caller) ([]byt
 }
 
 func (a *API) forget(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
-	body, err := readBody(r, a.cfg.Limits.Body)
+	body, err := web.ReadBody(r, a.cfg.Limits.Body)
 	if err != nil {
 		return nil, err
 	}
@@ -145,7 +116,7 @@ func (a *API) forget(r *http.Request, m match, caller matrix.Caller) ([]byte, er
 }
 
 func (a *API) deactivate(r *http.Request, _ match, caller matrix.Caller) ([]byte, error) {
-	body, err := readBody(r, a.cfg.Limits.Body)
+	body, err := web.ReadBody(r, a.cfg.Limits.Body)
 	if err != nil {
 		return nil, err
 	}

@@ -3,14 +3,15 @@
 package web
 
 import (
+	"cmp"
 	"iter"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"path"
 	"slices"
 	"strings"
-
-	"github.com/lethe/lethe/matrix"
+	"sync/atomic"
 )
 
 // A Reading is the way in which one kind of router reads a path: some split it
@@ -55,18 +56,25 @@ func unescape(segments []string) []string {
 // Split returns the segments of p that are not empty.
 func Split(p string) []string { return strings.FieldsFunc(p, func(r rune) bool { return r == '/' }) }
 
-// ErrStripped is the answer of a middleware that cannot see its routes' prefix.
-var ErrStripped = matrix.Errorf(500, "M_UNKNOWN", "this server is misconfigured: lethe's middleware is mounted under StripPrefix, and must see the whole path")
+// A StripAlarm tells the host, once, that a middleware is mounted where it cannot
+// see its routes. The request still goes on: a host that has been running so must
+// not go down over it.
+type StripAlarm struct {
+	Root   string       // the first segment of every route, such as "_matrix"
+	Logger *slog.Logger // slog.Default if nil, since the mistake must not be silent
+	raised atomic.Bool
+}
 
-// Unstripped returns the URL that the client asked for if an outer handler has
-// since cut a prefix that holds the segment root off its path, and otherwise nil.
-func Unstripped(r *http.Request, root string) *url.URL {
-	if !strings.Contains(r.RequestURI, "/"+root+"/") || slices.Contains(Split(r.URL.Path), root) {
-		return nil
+// Check raises the alarm if an outer handler has cut Root off r's path, and the
+// URL that the client asked for is one that ours accepts.
+func (a *StripAlarm) Check(r *http.Request, ours func(*url.URL) bool) {
+	if strings.Contains(r.URL.Path, "/"+a.Root+"/") || !strings.Contains(r.RequestURI, "/"+a.Root+"/") || a.raised.Load() {
+		return
 	}
 	whole, err := url.ParseRequestURI(r.RequestURI)
-	if err != nil || !strings.HasSuffix(whole.Path, r.URL.Path) {
-		return nil // a rewritten path is another request
+	// A path that was rewritten, and not just cut, is another request.
+	if err == nil && strings.HasSuffix(whole.Path, r.URL.Path) && ours(whole) && !a.raised.Swap(true) {
+		cmp.Or(a.Logger, slog.Default()).ErrorContext(r.Context(),
+			"lethe's middleware is mounted under StripPrefix, where it answers and filters nothing; mount it where it sees the whole path", "prefix", "/"+a.Root)
 	}
-	return whole
 }
