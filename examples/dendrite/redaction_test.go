@@ -86,10 +86,7 @@ func testRedaction(t *testing.T, db database) {
 		bob.wantIntact(room, spared...)
 
 		for _, target := range []id.EventID{parent, edit} {
-			want := `{"reason":"spam"}`
-			if version == "11" {
-				want = fmt.Sprintf(`{"reason":"spam","redacts":%q}`, target)
-			}
+			want := fmt.Sprintf(`{"reason":"spam","redacts":%q}`, target)
 			because := bob.event(room, target).Get("unsigned.redacted_because")
 			if because.Get("content").Raw != want || because.Get("sender").Str != alice.UserID.String() ||
 				(version == "10" && because.Get("redacts").Str != target.String()) {
@@ -176,6 +173,8 @@ func testRedaction(t *testing.T, db database) {
 		alice.wantIntact(room, alice.say(room, "later"), target)
 	})
 
+	testRedactRoutes(t, s, moderator, member)
+
 	// Last, and read through the room's state, because on PostgreSQL such an
 	// event stalls Dendrite's sync component for good.
 	t.Run("an event that names an impossible parent holds up no other", func(t *testing.T) {
@@ -190,8 +189,8 @@ func testRedaction(t *testing.T, db database) {
 		alice.setState(room, "org.example.pin", "", fmt.Sprintf(`{"m.relates_to":{"rel_type":"m.reference","event_id":%q}}`, parent))
 		alice.redact(room, parent, "*")
 		eventually(t, func() error {
-			child := alice.get(path("v3", "rooms", room, "state", "org.example.pin")).ok()
-			return holds(child.Raw == "{}", "not redacted: %s", child.Raw)
+			child := alice.get(path("v3", "rooms", room, "state")).ok().Get(`#(type=="org.example.pin")`)
+			return holds(isRedacted(child), "not redacted: %s", child.Raw)
 		})
 	})
 }
