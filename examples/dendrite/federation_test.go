@@ -36,7 +36,7 @@ func (u user) backfill(room id.RoomID, eventID id.EventID) {
 func TestFederation(t *testing.T) { onEachDatabase(t, testFederation) }
 
 func testFederation(t *testing.T, db database) {
-	here, there := startPeer(t, db, "-auto-forget"), startPeer(t, db)
+	here, there := startPeer(t, db, "-auto-forget", offerFutureVersion), startPeer(t, db)
 
 	inEachVersion(t, "an edit that is held up on its way is redacted on both servers", func(t *testing.T, version string) {
 		alice, bob := here.register(t, "alice"), there.register(t, "bob")
@@ -104,6 +104,15 @@ func testFederation(t *testing.T, db database) {
 		alice.awaitForgotten(room)
 	})
 
+	t.Run("a room of a version that the library does not know is forgotten and left like any other", func(t *testing.T) {
+		alice, bob, carol := here.register(t, "alice"), here.register(t, "bob"), here.register(t, "carol")
+		room := alice.createRoom(futureVersion, bob, carol)
+		bob.leave(room)
+		bob.awaitForgotten(room)
+		carol.deactivate()
+		alice.awaitDeactivated(room, carol.UserID)
+	})
+
 	t.Run("a remote invite undoes a forget, and rejecting it forgets again", func(t *testing.T) {
 		alice, bob := here.register(t, "alice"), there.register(t, "bob")
 		room := bob.share("10", alice)
@@ -153,6 +162,8 @@ func testFederation(t *testing.T, db database) {
 		bob.wantIntact(room, public)
 		alice.wantIntact(room, secret)
 	})
+
+	testLateServer(t, here, there)
 
 	t.Run("a server that was in the room before an erasure gets the originals", func(t *testing.T) {
 		alice, erased, bob := here.register(t, "alice"), here.register(t, "erin"), there.register(t, "bob")
