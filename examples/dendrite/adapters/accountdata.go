@@ -8,6 +8,7 @@ import (
 	users "github.com/matrix-org/dendrite/userapi/api"
 
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -38,5 +39,5 @@ func (h *Host) AllAccountData(ctx context.Context, user matrix.UserID) iter.Seq2
 			entries = append(entries, accountdata.Entry{Key: accountdata.Key{User: user, Room: matrix.RoomID(room), Type: dataType}, Content: content})
 		}
 	}
-	return each(entries, err)
+	return hostkit.List(entries, err)
 }

@@ -9,6 +9,7 @@ import (
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
 
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -25,19 +26,26 @@ const childrenSchema = `
 // Children implements redaction.Host. It never lags.
 func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error] {
 	if err := h.sweep(ctx); err != nil {
-		return each[matrix.EventID](nil, err)
+		return hostkit.List[matrix.EventID](nil, err)
 	}
-	return each(query(ctx, h.RoomDB, column[matrix.EventID],
+	return hostkit.List(hostkit.Query[matrix.EventID](ctx, h.RoomDB, nil,
 		`SELECT event_id FROM adapter_events JOIN roomserver_events USING (event_nid, room_nid) WHERE `+inRoom+` AND parent = $2`, room, parent))
 }
 
-// sweep indexes the events that have no row yet. It looks back over the newest
-// rows, as PostgreSQL may commit them out of order.
+// sweep brings the index up to date, as far as a backfill lets it.
 func (h *Host) sweep(ctx context.Context) error {
+	_, err := h.index(ctx)
+	return err
+}
+
+// index adds the events that have no row yet, and reports whether those were all:
+// during a backfill it takes only what the roomserver has announced. It looks
+// back over the newest rows, as PostgreSQL may commit them out of order.
+func (h *Host) index(ctx context.Context) (all bool, _ error) {
 	h.sweeping.Lock()
 	defer h.sweeping.Unlock()
 	for {
-		all := h.backfills.Load() == 0
+		all = h.backfills.Load() == 0
 		events, err := h.events(ctx, selectEvents+`e.event_nid IN (SELECT event_nid FROM roomserver_events n
 			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_events) AND NOT is_rejected AND (sent_to_output OR $1)
 			AND NOT EXISTS (SELECT 1 FROM adapter_events WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`, all)
@@ -45,14 +53,14 @@ func (h *Host) sweep(ctx context.Context) error {
 			continue // one began meanwhile
 		}
 		if err != nil || len(events) == 0 {
-			return err
+			return all, err
 		}
 		rows, args := make([]string, len(events)), []any{}
 		for i, e := range events {
 			var parent *matrix.EventID
 			if relation, ok := e.Relation(); ok && relation.Parent.Validate() == nil {
 				if err := h.Lethe.Redaction.OnEvent(ctx, e); err != nil {
-					return err
+					return false, err
 				}
 				parent = &relation.Parent
 			}
@@ -64,7 +72,7 @@ func (h *Host) sweep(ctx context.Context) error {
 				FROM (VALUES `+strings.Join(rows, ",")+`) v, roomserver_events WHERE event_nid = column1 ON CONFLICT DO NOTHING`, args...)
 			return err
 		}); err != nil || len(events) < 500 {
-			return err
+			return all, err
 		}
 	}
 }

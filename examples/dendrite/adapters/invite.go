@@ -14,6 +14,7 @@ import (
 	"github.com/matrix-org/gomatrixserverlib/spec"
 	"github.com/tidwall/gjson"
 
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -29,7 +30,7 @@ func (h *Host) remoteInvite(ctx context.Context, out matrix.Outgoing) (*invite, 
 	if out.Type != matrix.TypeMember {
 		return nil, nil
 	}
-	invites, err := query(ctx, h.RoomDB, func(i *invite) []any { return []any{new(int), &i.id, &i.json} },
+	invites, err := hostkit.Query(ctx, h.RoomDB, func(i *invite) []any { return []any{new(int), &i.id, &i.json} },
 		selectInvites+`NOT retired AND target_nid`+keyIs+` AND NOT EXISTS (SELECT 1 FROM roomserver_membership
 		WHERE room_nid = i.room_nid AND target_local AND membership_nid = $3)`, out.Room, out.Sender, tables.MembershipStateJoin)
 	if len(invites) == 0 || invites[0].server() == out.Sender.Server() {

@@ -10,6 +10,7 @@ import (
 	"github.com/matrix-org/dendrite/roomserver/storage/tables"
 	"github.com/matrix-org/gomatrixserverlib"
 
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 )
@@ -101,7 +102,7 @@ func (h *Host) History(ctx context.Context, room matrix.RoomID, q matrix.History
 		` AND e.event_type_nid = (SELECT event_type_nid FROM roomserver_event_types WHERE event_type = $3)
 		UNION ALL `+selectInvites+`target_nid`+match+
 		` AND NOT EXISTS (SELECT 1 FROM roomserver_events WHERE event_id = i.invite_event_id)`, room, key, q.Type)
-	return each(slices.DeleteFunc(events, func(e matrix.Event) bool { return !q.Matches(e) }), err)
+	return hostkit.List(slices.DeleteFunc(events, func(e matrix.Event) bool { return !q.Matches(e) }), err)
 }
 
 // Position implements erasure.Host.
@@ -112,7 +113,7 @@ func (h *Host) Position(ctx context.Context) (last int64, err error) {
 
 // Rooms implements deactivation.Host. Dendrite's API lists no knocks.
 func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
-	return each(query(ctx, h.RoomDB, func(r *deactivation.Room) []any { return []any{&r.ID, &r.Membership} },
+	return hostkit.List(hostkit.Query(ctx, h.RoomDB, func(r *deactivation.Room) []any { return []any{&r.ID, &r.Membership} },
 		`SELECT room_id, CASE membership_nid WHEN 2 THEN 'invite' WHEN 3 THEN 'join' ELSE 'knock' END
 		FROM roomserver_membership JOIN roomserver_rooms USING (room_nid)
 		WHERE membership_nid <> $1 AND target_nid`+keyIs, tables.MembershipStateLeaveOrBan, user))
@@ -123,14 +124,14 @@ func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactiva
 // that it fails to read for one that it does not have.
 func (h *Host) accepted(ctx context.Context, ids ...matrix.EventID) ([]matrix.EventID, error) {
 	list, args := in(ids)
-	return query(ctx, h.RoomDB, column[matrix.EventID], `SELECT event_id FROM roomserver_events
+	return hostkit.Query[matrix.EventID](ctx, h.RoomDB, nil, `SELECT event_id FROM roomserver_events
 		LEFT JOIN roomserver_redactions r ON redaction_event_id = event_id WHERE event_id `+list+` AND sent_to_output
 		AND (validated IS NOT FALSE OR EXISTS (SELECT 1 FROM roomserver_redactions WHERE redacts_event_id = r.redacts_event_id AND validated))`, args...)
 }
 
 // events reads rows of position, ID and JSON.
 func (h *Host) events(ctx context.Context, text string, args ...any) ([]matrix.Event, error) {
-	events, err := query(ctx, h.RoomDB, func(e *matrix.Event) []any { return []any{&e.Position, &e.ID, (*[]byte)(&e.Content)} }, text, args...)
+	events, err := hostkit.Query(ctx, h.RoomDB, func(e *matrix.Event) []any { return []any{&e.Position, &e.ID, (*[]byte)(&e.Content)} }, text, args...)
 	for i, row := range events {
 		if events[i], err = matrix.ParseEvent(row.Content); err != nil {
 			return nil, fmt.Errorf("the stored event %q: %w", row.ID, err)
