@@ -87,7 +87,7 @@ func New(cfg Config) (*Lethe, error) {
 	err = errors.Join(
 		start(&l.AccountData, accountdata.New, "AccountData", cfg.AccountData, func(*accountdata.Config) {}),
 		start(&l.Redaction, redaction.New, "Redaction", cfg.Redaction, func(c *redaction.Config) {
-			fill(&c.ServerName, cfg.ServerName)
+			cfg.fillNames(&c.ServerName, &c.OtherServerNames)
 			fill(&c.Store, redaction.Store(cfg.Store))
 			fill(&c.Queue, l.Queue)
 			fill(&c.Logger, cfg.Logger)

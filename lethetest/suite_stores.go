@@ -17,10 +17,11 @@ import (
 // writers is how many goroutines race in the rules about concurrency.
 const writers = 8
 
-// TestRedactionStore checks that store keeps the contract of [redaction.Store].
+// TestRedactionStore checks that store keeps the contract of [redaction.Store],
+// and that of each optional interface of the package that it implements.
 func TestRedactionStore(t testing.TB, store redaction.Store) {
 	t.Helper()
-	run(t, "redaction.Store", orderRules(store), transactionRules(store))
+	run(t, "redaction.Store", orderRules(store), transactionRules(store), listerRules(store))
 }
 
 func someOrder() redaction.Order {

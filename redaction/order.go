@@ -41,6 +41,11 @@ const (
 	SkipVeto        Skip = "vetoed" // by [Config.Veto]
 )
 
+// passing reports whether the reason is one that may cease to hold.
+func (s Skip) passing() bool {
+	return s == SkipNotJoined || s == SkipSendLevel || s == SkipRedactLevel || s == SkipVeto
+}
+
 // A Parent is what validity needs to know of an event, recorded before its
 // redaction removes its own relation.
 type Parent struct {
@@ -51,8 +56,9 @@ type Parent struct {
 	RelType string // of the parent's own relation, if it has one
 }
 
-// An Order says that the children of an event are to be redacted. It stands for
-// good. One without RelTypes covers nothing, and only records its Parent.
+// An Order says that the children of an event are to be redacted. It stands until
+// an operator withdraws it. An order without RelTypes covers nothing: the service
+// stores such orders to record facts about their Parent.
 type Order struct {
 	Room      matrix.RoomID
 	Parent    Parent

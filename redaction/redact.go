@@ -158,16 +158,25 @@ func (s *Service) Place(ctx context.Context, order Order) error {
 	if err := cmp.Or(order.Requester.Validate(), order.Room.Validate(), order.Parent.ID.Validate()); err != nil {
 		return err
 	}
-	return s.place(ctx, []Order{order})
+	if !s.ours(order.Requester) {
+		s.cfg.Logger.ErrorContext(ctx, "redaction: the requester is not a user of Config.ServerName or Config.OtherServerNames, "+
+			"so this server will not redact the children", "user", order.Requester)
+	}
+	var marks []Order
+	if s.cfg.Hide {
+		marks = append(marks, placedAmong(nil, order).mark(order.Parent, markPlaced, rand.Text()))
+	}
+	return s.place(ctx, []Order{order}, marks)
 }
 
-// place takes orders that differ only in their parents. They are stored before
-// the scan is queued, so each child is seen by the scan or by OnEvent.
-func (s *Service) place(ctx context.Context, orders []Order) error {
+// place takes orders that differ only in their parents, and their marks. They
+// are stored before the scan is queued, so each child is seen by the scan or by
+// OnEvent.
+func (s *Service) place(ctx context.Context, orders, marks []Order) error {
 	if len(orders) == 0 {
 		return nil
 	}
-	if err := s.cfg.Store.SaveOrders(ctx, orders); err != nil {
+	if err := s.cfg.Store.SaveOrders(ctx, slices.Concat(orders, marks)); err != nil {
 		return fmt.Errorf("redaction: saving the order: %w", err)
 	}
 	return s.cfg.Queue.Put(ctx, scanJob(orders))

@@ -200,7 +200,7 @@ func TestTheHookFailsOnlyIfRedeliveryCanHelp(t *testing.T) {
 
 func TestAnotherServersOrderIsLeftToIt(t *testing.T) {
 	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
-		r.Config.Redaction.OtherServerNames = matrix.ServerNames{"second.example"}
+		r.Config.OtherServerNames = matrix.ServerNames{"second.example"}
 		r.Restart()
 		root := thread(r, 0)[0]
 		for _, user := range []matrix.UserID{"@mod:second.example", "@mod:elsewhere.example"} {

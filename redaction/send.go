@@ -5,6 +5,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 
 	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
@@ -44,14 +46,14 @@ func (s *Service) send(ctx context.Context, job *queue.Job) error {
 	if err != nil {
 		return err
 	}
-	// A redacted child no longer shows what it was, so these come first.
-	if err := cmp.Or(s.record(ctx, p.records), s.place(ctx, p.below)); err != nil {
+	outcomes, err := s.carryOut(ctx, p)
+	if err != nil {
 		return err
 	}
 	var again []matrix.EventID
 	var refused []queue.Job
 	var failure error
-	for i, sent := range outbox.Send(ctx, s.cfg.Host, p.redactions) {
+	for i, sent := range outcomes {
 		if sent.Err == nil {
 			continue
 		}
@@ -76,12 +78,32 @@ func (s *Service) send(ctx context.Context, job *queue.Job) error {
 	return failure
 }
 
-// A plan is what a batch comes to.
+// A plan is what a batch comes to, however its events were chosen.
 type plan struct {
 	children   []matrix.EventID
 	redactions []matrix.Outgoing // one for each child
+	records    []Order           // of relations, and of children that were passed over
 	below      []Order           // on the children whose own children follow
-	records    []Order           // of the other children
+	marks      []Order           // of those orders
+}
+
+// add plans the redaction of e.
+func (p *plan) add(r redactor, e matrix.Event, reason string) {
+	// The key leaves out the requester: one redaction serves every order.
+	key := digest.Of("child", string(r.room), string(e.ID))
+	p.children, p.redactions = append(p.children, e.ID), append(p.redactions, r.redaction(key, e.ID, reason, nil))
+	if parent := parentOf(e); parent.RelType != "" && wellFormed(r.room, e.ID) {
+		p.records = append(p.records, Order{Room: r.room, Parent: parent})
+	}
+}
+
+// carryOut returns one outcome for each of the plan's children.
+func (s *Service) carryOut(ctx context.Context, p plan) ([]matrix.Sent, error) {
+	// A redacted child no longer shows what it was, so these come first.
+	if err := cmp.Or(s.record(ctx, p.records), s.place(ctx, p.below, p.marks)); err != nil {
+		return nil, err
+	}
+	return outbox.Send(ctx, s.cfg.Host, p.redactions), nil
 }
 
 func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err error) {
@@ -94,54 +116,61 @@ func (s *Service) plan(ctx context.Context, id queue.ID, b batch) (p plan, err e
 	case len(events) == 0:
 		return p, nil
 	}
+	// The orders are read before the permission. A child is then never marked as
+	// passed over in the round of a request that came after the decision.
+	orders, err := s.ordersFor(ctx, id.Room, b.Order, events)
+	if err != nil {
+		return p, err
+	}
 	r, err := s.redactor(ctx, id.Room, id.User)
 	if err != nil {
 		return p, err
 	}
-	orders := map[matrix.EventID]Order{}
 	for _, childID := range b.Children {
 		child, ok := events[childID]
 		if !ok {
 			continue
 		}
-		relation, _ := child.Relation()
-		order, ok := orders[relation.Parent]
-		if !ok {
-			if order, err = s.order(ctx, id.Room, relation.Parent, b.Order); err != nil {
-				return p, err
-			}
-			orders[relation.Parent] = order
-		}
-		skip, err := s.decide(ctx, order, r, child)
+		order := orders[childID]
+		skip, err := s.decide(ctx, order.Order, r, child)
 		if err != nil {
 			return p, err
 		}
 		s.observe(Decision{Room: id.Room, Event: childID, Skip: skip})
-		if skip != "" {
-			continue
+		if skip == "" {
+			p.add(r, child, order.Reason)
 		}
-		// The key leaves out the requester: one redaction serves every order.
-		key := digest.Of("child", string(id.Room), string(childID))
-		p.children = append(p.children, childID)
-		p.redactions = append(p.redactions, r.redaction(key, childID, order.Reason, nil))
 		switch {
-		case childID.Validate() != nil: // no order can be on it
-		case order.Depth > 0:
-			p.below = append(p.below, order.below(child))
-		default:
-			p.records = append(p.records, Order{Room: id.Room, Parent: parentOf(child)})
+		case !wellFormed(id.Room, childID): // nothing can be stored on it
+		case skip == "" && order.Depth > 0:
+			below := order.below(child)
+			p.below, p.marks = append(p.below, below), append(p.marks, order.marksBelow(below)...)
+		case skip.passing() && order.round != "":
+			p.records = append(p.records, order.mark(parentOf(child), markPassed, order.round))
 		}
 	}
 	return p, nil
 }
 
-// order returns the order with this key on parent, or one that covers nothing.
-func (s *Service) order(ctx context.Context, room matrix.RoomID, parent matrix.EventID, key string) (Order, error) {
-	orders, err := s.orders(ctx, room, parent)
-	for _, order := range orders {
-		if order.Key() == key {
-			return order, nil
+// ordersFor returns for each child the order with this key on its parent, or
+// else one that covers nothing.
+func (s *Service) ordersFor(ctx context.Context, room matrix.RoomID, key string, children map[matrix.EventID]matrix.Event) (map[matrix.EventID]placed, error) {
+	byParent, byChild := map[matrix.EventID]placed{}, make(map[matrix.EventID]placed, len(children))
+	for _, id := range slices.Sorted(maps.Keys(children)) {
+		relation, _ := children[id].Relation()
+		order, ok := byParent[relation.Parent]
+		if !ok {
+			rows, err := s.orders(ctx, room, relation.Parent)
+			if err != nil {
+				return nil, err
+			}
+			order.Room = room
+			if i := slices.IndexFunc(rows, func(o Order) bool { return o.Key() == key }); i >= 0 {
+				order = placedAmong(rows, rows[i])
+			}
+			byParent[relation.Parent] = order
 		}
+		byChild[id] = order
 	}
-	return Order{Room: room}, err
+	return byChild, nil
 }

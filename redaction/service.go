@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lethe/lethe/internal/cache"
 	"github.com/lethe/lethe/internal/keylock"
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/internal/outbox"
@@ -42,6 +43,12 @@ type Host interface {
 }
 
 // A Store keeps orders and transaction IDs. Each call is atomic and durable.
+//
+// A store may also be an [OrderLister]. With [Config.Hide], a store that has
+// this method is asked once for the orders on all of a response's events,
+// rather than once for each:
+//
+//	OrdersOn(ctx, parents map[matrix.RoomID][]matrix.EventID) ([]Order, error)
 type Store interface {
 	// SaveOrders adds orders. One with the room, parent ID and [Order.Key] of
 	// a stored order is ignored.
@@ -102,6 +109,17 @@ type Config struct {
 	// is none, as the proposal asks.
 	Descendants int
 
+	// Hide keeps clients from reading a child between the response and its
+	// redaction: [Service.Hidden] names such events, and the middleware serves a
+	// redacted copy of each. It costs a look-up for each response that holds a
+	// relation, and Veto is also asked about each child that would be hidden.
+	//
+	// Only an order that was placed while Hide was set hides anything. A child
+	// that was passed over for permission or veto stays visible until the request
+	// is repeated, even if the requester is promoted. A child whose redaction the
+	// host refuses stays hidden, and is reported as a job that was given up.
+	Hide bool
+
 	// Valid, if set, can refuse a child that the built-in rules accept, so as
 	// to add validity rules for the host's own relation types.
 	Valid func(parent Parent, child matrix.Event) bool
@@ -134,6 +152,7 @@ type Service struct {
 	cfg   Config
 	txns  keylock.Locks[string]
 	rooms keylock.Locks[matrix.RoomID]
+	roots *cache.Cache[eventKey, struct{}] // events that have no relation
 }
 
 // New returns a service, and registers its background work with cfg.Queue.
@@ -154,29 +173,16 @@ func New(cfg Config) (*Service, error) {
 	cfg.TxnTTL = need.Positive(cfg.TxnTTL, 24*time.Hour)
 	cfg.DefaultRelTypes = slices.Clone(cfg.DefaultRelTypes)
 	cfg.Logger = need.Logger(cfg.Logger)
-	s := &Service{cfg: cfg}
+	s := &Service{cfg: cfg, roots: cache.New[eventKey, struct{}](rootsBytes)}
 	cfg.Queue.Handle(kindScan, s.scan)
 	cfg.Queue.Handle(kindSend, s.send)
 	return s, nil
 }
 
 // Pending reports whether redactions are still to be sent for a user in a room.
-// Those that were given up do not count.
+// An empty user stands for anybody. Those that were given up do not count.
 func (s *Service) Pending(ctx context.Context, user matrix.UserID, room matrix.RoomID) (bool, error) {
 	return outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: user, Room: room}, kindScan, kindSend)
-}
-
-// orders keeps from the store what a remote sender may have made up: no order
-// has a malformed ID, and a database might refuse one for ever.
-func (s *Service) orders(ctx context.Context, room matrix.RoomID, parent matrix.EventID) ([]Order, error) {
-	if wellFormed := room.Validate() == nil && parent.Validate() == nil; !wellFormed {
-		return nil, nil
-	}
-	orders, err := s.cfg.Store.Orders(ctx, room, parent)
-	if err != nil {
-		return nil, fmt.Errorf("redaction: reading orders: %w", err)
-	}
-	return orders, nil
 }
 
 // ours reports whether this server can send events for a user.

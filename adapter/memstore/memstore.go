@@ -23,7 +23,7 @@ type Store struct {
 	mu sync.Mutex
 
 	accountData   map[matrix.UserID]*userData
-	orders        map[parentKey]map[string]redaction.Order
+	orders        map[matrix.RoomID]roomOrders
 	transactions  transactions
 	forgets       map[memberKey]map[matrix.EventID]bool
 	erasures      map[matrix.UserID][]erasure.Erasure
@@ -44,7 +44,7 @@ var _ interface {
 func New() *Store {
 	return &Store{
 		accountData:   map[matrix.UserID]*userData{},
-		orders:        map[parentKey]map[string]redaction.Order{},
+		orders:        map[matrix.RoomID]roomOrders{},
 		transactions:  transactions{byKey: map[string]transaction{}},
 		forgets:       map[memberKey]map[matrix.EventID]bool{},
 		erasures:      map[matrix.UserID][]erasure.Erasure{},

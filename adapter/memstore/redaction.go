@@ -10,16 +10,16 @@ import (
 	"github.com/lethe/lethe/redaction"
 )
 
-type parentKey struct {
-	room   matrix.RoomID
-	parent matrix.EventID
-}
+var _ redaction.OrderLister = (*Store)(nil)
+
+// roomOrders holds a room's orders by parent and key.
+type roomOrders = map[matrix.EventID]map[string]redaction.Order
 
 // SaveOrders implements [redaction.Store].
 func (s *Store) SaveOrders(ctx context.Context, orders []redaction.Order) error {
 	return s.do(ctx, func() {
 		for _, o := range orders {
-			stored, key := inner(s.orders, parentKey{o.Room, o.Parent.ID}), o.Key()
+			stored, key := inner(inner(s.orders, o.Room), o.Parent.ID), o.Key()
 			if _, ok := stored[key]; !ok {
 				o.RelTypes = slices.Clone(o.RelTypes)
 				stored[key] = o
@@ -30,15 +30,51 @@ func (s *Store) SaveOrders(ctx context.Context, orders []redaction.Order) error 
 
 // Orders implements [redaction.Store].
 func (s *Store) Orders(ctx context.Context, room matrix.RoomID, parent matrix.EventID) (orders []redaction.Order, err error) {
-	err = s.do(ctx, func() {
-		stored := s.orders[parentKey{room, parent}]
-		for _, key := range slices.Sorted(maps.Keys(stored)) {
-			o := stored[key]
+	err = s.do(ctx, func() { orders = appendOrders(nil, s.orders[room][parent], "") })
+	return orders, err
+}
+
+// appendOrders adds copies of a parent's orders whose keys sort after one.
+func appendOrders(orders []redaction.Order, stored map[string]redaction.Order, after string) []redaction.Order {
+	if len(stored) == 0 {
+		return orders
+	}
+	for _, key := range slices.Sorted(maps.Keys(stored)) {
+		if o := stored[key]; key > after {
 			o.RelTypes = slices.Clone(o.RelTypes)
 			orders = append(orders, o)
 		}
+	}
+	return orders
+}
+
+// RoomOrders implements [redaction.OrderLister].
+func (s *Store) RoomOrders(ctx context.Context, room matrix.RoomID, after redaction.OrderID, limit int) (orders []redaction.Order, err error) {
+	err = s.do(ctx, func() {
+		stored := s.orders[room]
+		orders = appendOrders(nil, stored[after.Parent], after.Key)
+		for _, parent := range slices.Sorted(maps.Keys(stored)) {
+			if parent > after.Parent && len(orders) < limit {
+				orders = appendOrders(orders, stored[parent], "")
+			}
+		}
 	})
-	return orders, err
+	return orders[:max(min(len(orders), limit), 0)], err
+}
+
+// DeleteOrders implements [redaction.OrderLister].
+func (s *Store) DeleteOrders(ctx context.Context, room matrix.RoomID, ids []redaction.OrderID) error {
+	return s.do(ctx, func() {
+		stored := s.orders[room]
+		for _, id := range ids {
+			if delete(stored[id.Parent], id.Key); len(stored[id.Parent]) == 0 {
+				delete(stored, id.Parent)
+			}
+		}
+		if len(stored) == 0 {
+			delete(s.orders, room)
+		}
+	})
 }
 
 type transactions struct {

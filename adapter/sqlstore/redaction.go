@@ -3,12 +3,15 @@ package sqlstore
 import (
 	"cmp"
 	"context"
+	"maps"
 	"slices"
 	"time"
 
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"
 )
+
+var _ redaction.OrderLister = (*Store)(nil)
 
 const orderColumns = `parent_sender, parent_type, parent_is_state, parent_rel_type, requester, depth, rel_types, reason`
 
@@ -42,17 +45,60 @@ func (s *Store) SaveOrders(ctx context.Context, orders []redaction.Order) error 
 
 // Orders implements [redaction.Store].
 func (s *Store) Orders(ctx context.Context, room matrix.RoomID, parent matrix.EventID) ([]redaction.Order, error) {
-	scan := func(row scanner) (redaction.Order, error) {
-		o := redaction.Order{Room: room, Parent: redaction.Parent{ID: parent}}
+	return read(ctx, s, scanOrder(room), `SELECT parent_id, `+orderColumns+` FROM lethe_orders WHERE room_id = $1 AND parent_id = $2`,
+		string(room), string(parent))
+}
+
+func scanOrder(room matrix.RoomID) func(scanner) (redaction.Order, error) {
+	return func(row scanner) (redaction.Order, error) {
+		o := redaction.Order{Room: room}
 		var relTypes []byte
 		p := &o.Parent
-		err := row.Scan(&p.Sender, &p.Type, &p.IsState, &p.RelType, &o.Requester, &o.Depth, &relTypes, &o.Reason)
+		err := row.Scan(&p.ID, &p.Sender, &p.Type, &p.IsState, &p.RelType, &o.Requester, &o.Depth, &relTypes, &o.Reason)
 		if err == nil {
 			o.RelTypes, err = unpack(relTypes)
 		}
 		return o, err
 	}
-	return read(ctx, s, scan, `SELECT `+orderColumns+` FROM lethe_orders WHERE room_id = $1 AND parent_id = $2`, string(room), string(parent))
+}
+
+// OrdersOn returns the orders on any number of events with one statement, as
+// [redaction.Store] describes.
+func (s *Store) OrdersOn(ctx context.Context, parents map[matrix.RoomID][]matrix.EventID) ([]redaction.Order, error) {
+	_, _, orders, err := s.Lookup(ctx, "", nil, nil, parents)
+	return orders, err
+}
+
+// RoomOrders implements [redaction.OrderLister].
+func (s *Store) RoomOrders(ctx context.Context, room matrix.RoomID, after redaction.OrderID, limit int) ([]redaction.Order, error) {
+	return read(ctx, s, scanOrder(room), `
+		SELECT parent_id, `+orderColumns+` FROM lethe_orders
+		WHERE room_id = $1 AND (parent_id, order_key) > ($2, $3) ORDER BY parent_id, order_key LIMIT $4`,
+		string(room), string(after.Parent), after.Key, max(limit, 0))
+}
+
+// DeleteOrders implements [redaction.OrderLister].
+func (s *Store) DeleteOrders(ctx context.Context, room matrix.RoomID, ids []redaction.OrderID) error {
+	if len(ids) == 0 {
+		return ctx.Err()
+	}
+	// One statement for each key: a room has many parents and few keys.
+	parents := map[string][]matrix.EventID{}
+	for _, id := range ids {
+		parents[id.Key] = append(parents[id.Key], id.Parent)
+	}
+	return s.write(ctx, func(tx tx) error {
+		for _, key := range slices.Sorted(maps.Keys(parents)) {
+			_, err := tx.exec(ctx, `
+				DELETE FROM lethe_orders WHERE room_id = $1 AND order_key = $2
+				AND parent_id {in}(SELECT value FROM {elements}($3)){/in}`,
+				string(room), key, list(parents[key]))
+			if err != nil {
+				return err
+			}
+		}
+		return nil
+	})
 }
 
 // SaveTransaction implements [redaction.Store]. It removes at most 1,000 expired
