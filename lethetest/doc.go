@@ -41,7 +41,7 @@
 //
 // A host that writes its own stores also runs [TestAccountDataLog],
 // [TestRedactionStore], [TestMembershipStore], [TestErasureStore],
-// [TestDeactivationStore] and [TestQueueStore].
+// [TestDeactivationStore], [TestQueueStore] and [TestLookup].
 //
 // # What stays in storage
 //

@@ -174,6 +174,7 @@ func New(cfg Config) (*Service, error) {
 	cfg.DefaultRelTypes = slices.Clone(cfg.DefaultRelTypes)
 	cfg.Logger = need.Logger(cfg.Logger)
 	s := &Service{cfg: cfg, roots: cache.New[eventKey, struct{}](rootsBytes)}
+	s.hook = hookOf(s)
 	cfg.Queue.Handle(kindScan, s.scan)
 	cfg.Queue.Handle(kindSend, s.send)
 	return s, nil

@@ -48,7 +48,7 @@ func (w *walker) entry(item rawjson.Items) {
 		return string(m.Key) == "event"
 	})
 	section.Room, section.item = e.room, item.Item(&w.s)
-	w.Sections = append(w.Sections, section)
+	w.Sections = push(w.Sections, section)
 }
 
 func (w *walker) search(m rawjson.Items) {
@@ -79,5 +79,5 @@ func (w *walker) hit(item rawjson.Items) {
 	})
 	w.inRoom(first, section.Room)
 	section.item = item.Item(&w.s)
-	w.Sections = append(w.Sections, section)
+	w.Sections = push(w.Sections, section)
 }

@@ -40,7 +40,7 @@ func (w *walker) rooms(like Section, walk func(*Section)) {
 		walk(&section)
 		section.item = m.Item(&w.s)
 		w.inRoom(first, section.Room)
-		w.Sections = append(w.Sections, section)
+		w.Sections = push(w.Sections, section)
 	})
 }
 

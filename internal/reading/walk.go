@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
@@ -49,6 +50,14 @@ type walker struct {
 	depth int
 	last  matrix.RoomID // most room IDs repeat the one before
 	err   error
+}
+
+// push is append that doubles a long list too, and so copies less.
+func push[T any](list []T, item T) []T {
+	if len(list) == cap(list) {
+		list = slices.Grow(list, len(list))
+	}
+	return append(list, item)
 }
 
 func (w *walker) whole() {
@@ -102,7 +111,7 @@ func (w *walker) object(e *Event, known func(rawjson.Items) bool) bool {
 		return false
 	}
 	e.r, e.span = w.Response, rawjson.Span{Start: start, End: s.Pos()}
-	w.Events = append(w.Events, *e)
+	w.Events = push(w.Events, *e)
 	return true
 }
 
@@ -188,7 +197,7 @@ func (w *walker) profiles() {
 	s := &w.s
 	for m := s.Object(); m.Next(s); {
 		if !w.SkipEvents {
-			w.Profiles = append(w.Profiles, Profile{User: m.Key, span: w.skip()})
+			w.Profiles = push(w.Profiles, Profile{User: m.Key, span: w.skip()})
 		}
 	}
 }
@@ -198,7 +207,7 @@ func (w *walker) heroes() {
 	s := &w.s
 	for heroes := s.Array(); heroes.Next(s); {
 		if id := s.Skip().Get("user_id"); id.IsString() && !w.SkipEvents {
-			w.Profiles = append(w.Profiles, Profile{User: id.TextBytes(), span: heroes.Item(s), id: id})
+			w.Profiles = push(w.Profiles, Profile{User: id.TextBytes(), span: heroes.Item(s), id: id})
 		}
 	}
 }

@@ -220,7 +220,7 @@ func (s *Service) erasures(ctx context.Context, users []matrix.UserID) ([]Erasur
 }
 
 func byUser(erasures []Erasure) map[matrix.UserID][]Erasure {
-	m := map[matrix.UserID][]Erasure{}
+	m := make(map[matrix.UserID][]Erasure, len(erasures))
 	for _, e := range erasures {
 		m[e.User] = append(m[e.User], e)
 	}

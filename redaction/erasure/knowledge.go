@@ -92,8 +92,9 @@ func (k *knowledge) version(ctx context.Context, room matrix.RoomID) (matrix.Roo
 }
 
 // load returns those of the events that the host has in the room.
-func (k *knowledge) load(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) (all []matrix.Event, _ error) {
+func (k *knowledge) load(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error) {
 	const perCall = 500
+	all := make([]matrix.Event, 0, len(ids))
 	ids = slices.DeleteFunc(ids, func(id matrix.EventID) bool { return id.Validate() != nil })
 	slices.Sort(ids)
 	for chunk := range slices.Chunk(slices.Compact(ids), perCall) {
