@@ -19,6 +19,10 @@ func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
 		{"a certificate needs its key", "-tls-cert c.pem", "go together"},
 		{"a certificate must exist", "-federation-listen 127.0.0.1:0 -tls-cert c.pem -tls-key k.pem", "c.pem"},
 		{"stock Dendrite cannot auto-forget", "-stock -auto-forget", "needs the library"},
+		{"stock Dendrite follows no relation", "-stock -redact-with m.replace", "needs the library"},
+		{"a relation type has a name", "-redact-with m.replace,", "a relation type is empty"},
+		{"descendants are bounded", "-descendants 9", "from 0 to 8"},
+		{"an account is a user or an administrator", "-user root -admin root", "different accounts"},
 		{"the demo never touches real data", "-demo", "takes no other flag"},
 		{"a server name is a host", "-server-name a/b", `"a/b" is not a host`},
 		{"an identity server is a host", "-identity-server https://127.0.0.1", "is not a host"},
@@ -91,6 +95,13 @@ func TestDefaults(t *testing.T) {
 		alice.wantIntact(room, message)
 		if !strings.Contains(s.greeting, "exists already") {
 			t.Errorf("the account was made again:\n%s", s.greeting)
+		}
+	})
+	t.Run("an ordinary account is never made an administrator", func(t *testing.T) {
+		s.stop()
+		p := launch(t, append(s.args, "-user", "", "-admin", "alice")...)
+		if code, log := p.wait(t), read(t, p.stderr); code == 0 || !strings.Contains(log, "is no administrator") {
+			t.Errorf("exit code %d and %q", code, log)
 		}
 	})
 	t.Run("the data belongs to one server name", func(t *testing.T) {

@@ -12,6 +12,8 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
+	"strings"
 	"syscall"
 
 	"github.com/sirupsen/logrus"
@@ -26,7 +28,9 @@ type settings struct {
 	federationListen string
 	tlsCert, tlsKey  string
 	identityCA       string
-	user             string
+	user, admin      string
+	redactWith       []string
+	descendants      int
 	autoForget       bool
 	stock            bool
 	demo             bool
@@ -71,6 +75,17 @@ func (s *settings) parse(args []string, w io.Writer) error {
 	f.StringVar(&s.Postgres, "database", "", "use the PostgreSQL database at `URL` in place of SQLite")
 	f.StringVar(&s.ServerName, "server-name", "localhost", "the `NAME` in this server's user IDs")
 	f.StringVar(&s.user, "user", "", "create the account `NAME` if it is missing; the password is $LETHE_PASSWORD, or random and printed")
+	f.StringVar(&s.admin, "admin", "", "like -user, but `NAME` is an administrator, who may call the admin API")
+	f.Func("redact-with", "when a redaction lists no relation types, take the children of these: `TYPE,TYPE`, or * for all", func(list string) error {
+		for relType := range strings.SplitSeq(list, ",") {
+			s.redactWith = append(s.redactWith, strings.TrimSpace(relType))
+		}
+		if slices.Contains(s.redactWith, "") {
+			return errors.New("a relation type is empty")
+		}
+		return nil
+	})
+	f.IntVar(&s.descendants, "descendants", 0, "also redact `N` generations below an event's children, from 0 to 8")
 	f.BoolVar(&s.autoForget, "auto-forget", false, "forget a room on leaving it (MSC4267)")
 	f.BoolVar(&s.OpenRegistration, "open-registration", false, "let anyone register")
 	f.BoolVar(&s.NoRateLimit, "no-rate-limit", false, "turn rate limits off")
@@ -103,6 +118,12 @@ func (s *settings) parse(args []string, w io.Writer) error {
 		err = errors.New("-identity-server needs -federation-listen, where that server fetches our signing key")
 	case s.stock && s.autoForget:
 		err = errors.New("-auto-forget needs the library, which -stock leaves out")
+	case s.stock && (s.redactWith != nil || s.descendants != 0 || s.admin != ""):
+		err = errors.New("each of -redact-with, -descendants and -admin needs the library, which -stock leaves out")
+	case s.descendants < 0 || s.descendants > 8:
+		err = errors.New("-descendants must be from 0 to 8")
+	case s.admin != "" && s.admin == s.user:
+		err = errors.New("-user and -admin must name different accounts")
 	case s.demo && f.NFlag() > 1:
 		err = errors.New("-demo sets up its own server and takes no other flag")
 	}

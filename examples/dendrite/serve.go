@@ -1,15 +1,13 @@
 package main
 
 import (
-	"cmp"
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"net"
 	"net/http"
-	"os"
+	"strings"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -22,14 +20,13 @@ import (
 type running struct {
 	host       *adapters.Host // nil with -stock
 	url        string
-	federation string // the TLS listener's address, if there is one
-	created    bool   // whether -user made an account
-	password   string // of that account, if we chose it
+	federation string   // the TLS listener's address, if there is one
+	accounts   []string // what became of -user and -admin
 }
 
 // serve runs the homeserver until ctx ends, calling ready once it is up.
 func serve(ctx context.Context, s settings, ready func(running)) (err error) {
-	library := adapters.Options{AutoForget: s.autoForget}
+	library := adapters.Options{AutoForget: s.autoForget, RedactWith: s.redactWith, Descendants: s.descendants}
 	if !s.NoRateLimit || s.demo { // the demo outruns only Dendrite's limits
 		library.RateLimit = rateLimit()
 	}
@@ -61,14 +58,8 @@ func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 	if s.prepare != nil {
 		s.prepare(dendrite)
 	}
-	if s.user != "" {
-		given := os.Getenv("LETHE_PASSWORD")
-		if given == "" {
-			state.password = rand.Text()
-		}
-		if state.created, err = dendrite.CreateUser(ctx, s.user, cmp.Or(given, state.password)); err != nil {
-			return err
-		}
+	if state.accounts, err = createAccounts(ctx, dendrite, s); err != nil {
+		return err
 	}
 
 	group, ctx := errgroup.WithContext(ctx)
@@ -120,12 +111,8 @@ func (r running) greet(w io.Writer, s settings) {
 	}
 	fmt.Fprintf(w, "Its data is in %s\n\n", s.Dir)
 	switch {
-	case r.created && r.password != "":
-		fmt.Fprintf(w, "Created @%s:%s with the password %s\n", s.user, s.ServerName, r.password)
-	case r.created:
-		fmt.Fprintf(w, "Created @%s:%s\n", s.user, s.ServerName)
-	case s.user != "":
-		fmt.Fprintf(w, "@%s:%s exists already and was left as it is.\n", s.user, s.ServerName)
+	case len(r.accounts) > 0:
+		fmt.Fprintln(w, strings.Join(r.accounts, "\n"))
 	case s.OpenRegistration:
 		fmt.Fprintln(w, "Registration is open to anyone who can reach it.")
 	default:

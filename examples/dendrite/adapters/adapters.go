@@ -46,6 +46,8 @@ type Host struct {
 // Options are the operator's choices.
 type Options struct {
 	AutoForget    bool
+	RedactWith    []string                                                           // relation types, for a redaction that lists none
+	Descendants   int                                                                // generations to redact below the children
 	RateLimit     func(*http.Request, matrix.Caller, clientapi.Action) time.Duration // optional
 	IdentityRoots *x509.CertPool                                                     // nil for the system's
 }
@@ -74,11 +76,13 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		return nil, err
 	}
 	h.Lethe, err = lethe.New(lethe.Config{
-		ServerName:   matrix.ServerName(us.ServerName),
-		Store:        store,
-		Logger:       slog.Default(),
-		AccountData:  &accountdata.Config{Store: h},
-		Redaction:    &redaction.Config{Host: Redactor{h}, IndexLag: 100 * time.Millisecond},
+		ServerName:  matrix.ServerName(us.ServerName),
+		Store:       store,
+		Logger:      slog.Default(),
+		AccountData: &accountdata.Config{Store: h},
+		Redaction: &redaction.Config{
+			Host: Redactor{h}, IndexLag: 100 * time.Millisecond, DefaultRelTypes: opts.RedactWith, Descendants: opts.Descendants,
+		},
 		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
 		Erasure:      &erasure.Config{Host: h},
 		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h, Exists: h.Exists},
