@@ -93,11 +93,13 @@ func New(cfg Config) (*Lethe, error) {
 			fill(&c.Logger, cfg.Logger)
 		}),
 		start(&l.Membership, membership.New, "Membership", cfg.Membership, func(c *membership.Config) {
-			fill(&c.ServerName, cfg.ServerName)
+			cfg.fillNames(&c.ServerName, &c.OtherServerNames)
 			fill(&c.Store, membership.Store(cfg.Store))
 		}),
 		start(&l.Erasure, erasure.New, "Erasure", cfg.Erasure, func(c *erasure.Config) {
-			fill(&c.ServerName, cfg.ServerName)
+			if fill(&c.ServerName, cfg.ServerName); c.OtherServerNames == nil {
+				c.OtherServerNames = cfg.OtherServerNames
+			}
 			fill(&c.Store, erasure.Store(cfg.Store))
 		}),
 		start(&l.Deactivation, deactivation.New, "Deactivation", cfg.Deactivation, func(c *deactivation.Config) {
@@ -164,7 +166,7 @@ func (cfg Config) fillNames(name *matrix.ServerName, others *matrix.ServerNames)
 }
 
 func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
-	fill(&c.ServerName, cfg.ServerName)
+	cfg.fillNames(&c.ServerName, &c.OtherServerNames)
 	fill(&c.Store, deactivation.Store(cfg.Store))
 	fill(&c.Queue, l.Queue)
 	fill(&c.Logger, cfg.Logger)
