@@ -83,10 +83,14 @@ func (w *world) judgeAccountData(u *user, f fate) {
 				allowed = append(allowed, d.content)
 			}
 		}
-		if f.erased {
+		// An erasure that was called off may have deleted what was written before.
+		halfErased := slices.ContainsFunc(u.closings, func(c *closing) bool {
+			return c.erase && !c.refused() && !slices.ContainsFunc(writes, func(d *dataWrite) bool { return d.ok() && d.began > c.undone.ended })
+		})
+		if f.erased || halfErased && u.reopened > 0 {
 			allowed = append(allowed, "")
 		}
-		got, _ := w.processes[0].AccountData.Get(context.Background(), key)
+		got, _ := w.processOf(u).AccountData.Get(context.Background(), key)
 		w.require(slices.Contains(allowed, string(got)), "%+v holds %q, not one of %q", key, got, allowed)
 	}
 }
@@ -119,6 +123,7 @@ func (w *world) poll(a action, u *user, afresh bool) {
 	w.request(a, u, s, http.MethodGet, "/sync?since="+since, "", func(response []byte) {
 		if u.busy = false; s.ok() {
 			apply(response, since == "")
+			w.judgeResponse(u, *s, response)
 		}
 	})
 }
@@ -164,9 +169,9 @@ func (w *world) judgeClient(u *user) {
 
 	var body []byte
 	if w.OwnLog {
-		body, _, _ = w.syncFromLog(context.Background(), w.processes[0], u, "")
+		body, _, _ = w.syncFromLog(context.Background(), w.processOf(u), u, "")
 	} else {
-		body = serve(context.Background(), w.processes[0], u, http.MethodGet, "/sync", "").Body.Bytes()
+		body = serve(context.Background(), w.processOf(u), u, http.MethodGet, "/sync", "").Body.Bytes()
 	}
 	initial := parseSync(body)
 	u.initial = map[matrix.RoomID]syncSection{"": initial.syncSection}
@@ -181,7 +186,7 @@ func (w *world) judgeClient(u *user) {
 		}
 	}
 	for key := range u.writes {
-		stored, _ := w.processes[0].AccountData.Get(context.Background(), key)
+		stored, _ := w.processOf(u).AccountData.Get(context.Background(), key)
 		_, listed := u.initial[key.Room]
 		shown := want[accountdata.Key{Room: key.Room, Type: key.Type}]
 		w.require(shown == string(stored) || !listed && !w.OwnLog, "%+v holds %q, and an initial sync shows %q", key, stored, shown)

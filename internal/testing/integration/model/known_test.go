@@ -36,7 +36,7 @@ func TestKnownSchedules(t *testing.T) {
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			if w := play(t, s, map[string]int{}); len(w.problems) > 0 {
+			if w := inMemory.play(t, s, map[string]int{}); len(w.problems) > 0 {
 				t.Error(w.report())
 			}
 		})

@@ -1,14 +1,12 @@
 package model
 
 import (
+	"bytes"
 	"context"
-	"fmt"
 	"net/http"
 	"slices"
-	"strings"
 
 	"github.com/lethe/lethe/matrix"
-	"github.com/lethe/lethe/queue"
 )
 
 func (e *event) about(u *user) bool {
@@ -16,13 +14,19 @@ func (e *event) about(u *user) bool {
 }
 
 func (e *event) is(memberships ...string) bool {
-	return slices.ContainsFunc(memberships, func(m string) bool { return strings.Contains(string(e.Content), `"membership":"`+m+`"`) })
+	_, rest, _ := bytes.Cut(e.Content, []byte(`"membership":"`))
+	return slices.ContainsFunc(memberships, func(m string) bool { return bytes.HasPrefix(rest, []byte(m)) })
 }
 
 func (e *event) enters() bool { return e.is("join", "invite", "knock") }
 
-func (w *world) memberEvents(u *user, room matrix.RoomID) []*event {
-	return slices.DeleteFunc(slices.Clone(w.events), func(e *event) bool { return e.Room != room || !e.about(u) })
+func (w *world) memberEvents(u *user, room matrix.RoomID) (past []*event) {
+	for _, e := range w.events {
+		if e.about(u) && e.Room == room {
+			past = append(past, e)
+		}
+	}
+	return past
 }
 
 // lastEntry returns when u last joined, was invited or knocked, or 0.
@@ -77,14 +81,14 @@ func (w *world) forget(a action, u *user, room matrix.RoomID) {
 // judgeForgets leaves open what a request that was never answered, or that raced
 // with a change of membership, did.
 func (w *world) judgeForgets(u *user, f fate) {
-	forgotten, err := w.processes[0].Membership.Forgotten(context.Background(), u.id, w.rooms...)
+	forgotten, err := w.processOf(u).Membership.Forgotten(context.Background(), u.id, w.rooms...)
 	w.require(err == nil, "Forgotten: %v", err)
 	for _, room := range w.rooms {
 		past, entered := w.memberEvents(u, room), w.lastEntry(u, room)
 		var must, may bool
 		if len(past) > 0 && !past[len(past)-1].enters() {
-			must = w.AutoForget || slices.ContainsFunc(past, func(e *event) bool { return e.ours && e.stored > entered })
-			may = f.closed
+			must = w.AutoForget || slices.ContainsFunc(past, func(e *event) bool { return e.ours && e.stored > max(entered, u.reopened) })
+			may = f.closed || u.reopened > entered
 			for _, s := range u.forgets[room] {
 				must = must || s.ok() && s.began > max(entered, past[0].stored)
 				may = may || !s.refused() && s.ended > entered
@@ -98,80 +102,11 @@ func (w *world) judgeForgets(u *user, f fate) {
 			w.require(w.OwnLog || listed != is, "%s's initial sync lists %s: %t, and forgotten is %t", u.id, room, listed, is)
 		}
 		if u.locked == never && len(past) > 1 {
-			status := serve(context.Background(), w.processes[0], u, http.MethodGet, "/rooms/"+string(room)+"/messages", "").Code
+			status := serve(context.Background(), w.processOf(u), u, http.MethodGet, "/rooms/"+string(room)+"/messages", "").Code
 			w.require(is == (status == http.StatusForbidden), "%s reads %s with status %d, and forgotten is %t", u.id, room, status, is)
 		}
 		if is {
 			w.seen["a forgotten room"]++
 		}
 	}
-}
-
-// A closing is a request to deactivate an account.
-type closing struct {
-	span
-	erase bool
-}
-
-func (u *user) firstDeactivation() moment {
-	if len(u.deactivations) == 0 {
-		return never
-	}
-	return u.deactivations[0].began
-}
-
-func (w *world) deactivate(a action, u *user) {
-	c := &closing{erase: a.Kind%2 == 1}
-	u.deactivations = append(u.deactivations, c)
-	body := fmt.Sprintf(`{"erase":%t,"auth":{"type":"m.login.password","password":%q}}`, c.erase, password)
-	w.request(a, u, &c.span, http.MethodPost, "/account/deactivate", body, func(response []byte) {
-		if c.ok() {
-			w.require(u.locked != never && (!c.erase || w.erased(u)), "%s got 200 before the lock or the erasure", u.id)
-			w.require(!strings.Contains(string(response), "success") || u.unbound, "%s was told of an unbind that never happened", u.id)
-		}
-	})
-}
-
-func (w *world) erased(u *user) bool {
-	erasures, _ := w.store.Erasures(context.Background(), []matrix.UserID{u.id})
-	return len(erasures) > 0
-}
-
-// A fate is what became of an account.
-type fate struct{ closed, erased bool }
-
-// judgeDeactivation lets a request that failed count or not, but never by half.
-func (w *world) judgeDeactivation(u *user) fate {
-	progress, closed, err := w.processes[0].Deactivation.Progress(context.Background(), u.id)
-	w.require(err == nil, "Progress: %v", err)
-	f := fate{closed, progress.Erase}
-	var must, may fate
-	for _, c := range u.deactivations {
-		must = fate{must.closed || c.ok(), must.erased || c.ok() && c.erase}
-		may = fate{may.closed || !c.refused(), may.erased || !c.refused() && c.erase}
-	}
-	w.require((f.closed || !must.closed) && (f.erased || !must.erased), "%s is %+v, and was promised %+v", u.id, f, must)
-	w.require((may.closed || !f.closed) && (may.erased || !f.erased), "%s is %+v, and asked for %+v", u.id, f, may)
-
-	account, _ := w.host.Account(u.id)
-	w.require(account.Locked == f.closed && u.unbound == f.closed, "%s is %+v, but locked: %t, unbound: %t", u.id, f, account.Locked, u.unbound)
-	w.require(w.erased(u) == f.erased && (account.DisplayName == "") == f.erased,
-		"%s is %+v, but has an erasure: %t, and the name %q", u.id, f, w.erased(u), account.DisplayName)
-	for _, room := range w.rooms {
-		past := w.memberEvents(u, room)
-		for i, e := range past {
-			const marked = `{"membership":"leave","org.matrix.msc3759.deactivated":true}`
-			w.require(!e.ours || f.closed && string(e.Content) == marked && past[i-1].enters(), "%s should not have sent %s", u.id, e.ID)
-			if e.ours {
-				w.seen["a deactivated user's leave"]++
-			}
-		}
-		w.require(!f.closed || len(past) == 0 || !past[len(past)-1].enters(), "%s is deactivated and still in %s", u.id, room)
-	}
-	// Only a redaction can be refused for good: its sender may leave meanwhile.
-	for job, err := range w.store.Jobs(context.Background(), queue.Filter{User: u.id}) {
-		w.require(err == nil, "Jobs: %v", err)
-		w.require(strings.Contains(job.Reason, "redacting") && strings.Contains(job.Reason, "M_FORBIDDEN"), "a job is left: %+v: %s", job.ID, job.Reason)
-	}
-	return f
 }

@@ -5,15 +5,22 @@ import (
 	"fmt"
 	"os"
 	"reflect"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"testing"
 	"testing/synctest"
 
 	"pgregory.net/rapid"
+
+	"github.com/lethe/lethe/adapter/memstore"
+	"github.com/lethe/lethe/adapter/sqlstore"
+	"github.com/lethe/lethe/internal/testing/integration/sqlrig"
 )
 
 const leastSchedules = 1000
+
+var sqliteSchedules = flag.Int("sqlite", 40, "how many schedules run on SQLite")
 
 func TestMain(m *testing.M) {
 	// These are defaults: the command line is parsed after them.
@@ -22,13 +29,22 @@ func TestMain(m *testing.M) {
 			panic(err)
 		}
 	}
+	debug.SetGCPercent(800) // the heap is tiny, and nearly all of it garbage
 	os.Exit(m.Run())
 }
 
+// A backend makes an empty store.
+type backend func(*testing.T) store
+
+var (
+	inMemory backend = func(*testing.T) store { return memstore.New() }
+	onSQLite backend = func(t *testing.T) store { return sqlrig.New(t, sqlstore.SQLite).Store(t) }
+)
+
 // play runs a schedule on a clock of its own.
-func play(t *testing.T, s schedule, seen map[string]int) (w *world) {
-	synctest.Test(t, func(*testing.T) {
-		w = newWorld(s, seen)
+func (b backend) play(t *testing.T, s schedule, seen map[string]int) (w *world) {
+	synctest.Test(t, func(t *testing.T) {
+		w = newWorld(s, b(t), seen)
 		w.run()
 	})
 	return w
@@ -40,13 +56,13 @@ func (w *world) report() string {
 
 // shorten drops the actions of a failing run that its failure does not need.
 // Rapid cannot take one out without disturbing those after it.
-func shorten(t *testing.T, w *world) *world {
+func (b backend) shorten(t *testing.T, w *world) *world {
 	for before := -1; before != len(w.Actions); {
 		before = len(w.Actions)
 		for i := before - 1; i >= 0; i-- {
 			s := w.schedule
 			s.Actions = slices.Delete(slices.Clone(s.Actions), i, i+1)
-			if shorter := play(t, s, map[string]int{}); len(shorter.problems) > 0 {
+			if shorter := b.play(t, s, map[string]int{}); len(shorter.problems) > 0 {
 				w = shorter
 			}
 		}
@@ -60,12 +76,12 @@ func TestSchedules(t *testing.T) {
 	var failed *world
 	defer func() {
 		if failed != nil {
-			t.Error(shorten(t, failed).report())
+			t.Error(inMemory.shorten(t, failed).report())
 		}
 	}()
 	rapid.Check(t, func(rt *rapid.T) {
 		runs++
-		if w := play(t, schedules.Draw(rt, "schedule"), seen); len(w.problems) > 0 {
+		if w := inMemory.play(t, schedules.Draw(rt, "schedule"), seen); len(w.problems) > 0 {
 			failed = w
 			rt.Fatal("the oracle objects")
 		}
@@ -78,9 +94,21 @@ func TestSchedules(t *testing.T) {
 	for _, what := range []string{
 		"a redacted child", "a redacted descendant", "a forgotten room", "a deactivated user's leave",
 		"a client with data", "a repeated key", "a fault",
+		"a reactivation", "a repeat during a send", "an erased message", "an erased message that its reader keeps",
+		"a job of the second instance",
 	} {
 		if t.Logf("%6d times %s", seen[what], what); seen[what] == 0 {
 			t.Errorf("no schedule reached %s", what)
+		}
+	}
+}
+
+func TestSchedulesOnSQLite(t *testing.T) {
+	t.Parallel()
+	seen := map[string]int{}
+	for seed := range *sqliteSchedules {
+		if w := onSQLite.play(t, schedules.Example(seed), seen); len(w.problems) > 0 {
+			t.Fatal(onSQLite.shorten(t, w).report())
 		}
 	}
 }
@@ -102,6 +130,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 			{Verb: write, User: 1}, {Verb: deactivate, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: wait}, {Verb: work},
 			{Verb: move, User: 1, Kind: 1}, {Verb: deliver}, {Verb: work}, {Verb: move, User: 1, Kind: 1}, {Verb: deliver}, // two invites
 		}},
+		{Actions: []action{
+			{Verb: deactivate, User: 1, Kind: 1}, {Verb: work}, {Verb: read, User: 2}, {Verb: reactivate}, {Verb: post, User: 3},
+		}},
 		{AutoForget: true, Actions: []action{
 			{Verb: poll}, {Verb: write, Pick: 1}, {Verb: leave}, {Verb: deliver}, {Verb: forget}, {Verb: poll},
 		}},
@@ -120,8 +151,8 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 	}
 	for method := range reflect.TypeFor[seams]().Methods() {
 		for _, f := range faults {
-			// Only a GET and a reactivation lead to these two.
-			if name := method.Name; seen[name+" "+string(f)] == 0 && name != "AccountData" && name != "DeleteDeactivation" {
+			// Only a GET and an operator's look at the queue lead to these.
+			if name := method.Name; seen[name+" "+string(f)] == 0 && name != "AccountData" && name != "CountJobs" {
 				t.Errorf("%s never struck %s", f, name)
 			}
 		}
@@ -136,7 +167,7 @@ func strikeEachCall(t *testing.T, s schedule, i int, f fault, seen map[string]in
 	}
 	for at, before := 0, -1; seen["a fault"] > before; at++ {
 		before, s.Actions[i].Fault, s.Actions[i].At = seen["a fault"], f, at
-		if w := play(t, s, seen); len(w.problems) > 0 {
+		if w := inMemory.play(t, s, seen); len(w.problems) > 0 {
 			t.Fatal(w.report())
 		}
 	}

@@ -21,7 +21,7 @@ type relation struct {
 
 var (
 	thread   = relation{"m.thread", `{"m.relates_to":{"rel_type":"m.thread","event_id":%q}}`, false}
-	reaction = relation{"m.annotation", `{"m.relates_to":{"rel_type":"m.annotation","event_id":%q,"key":"x"}}`, false}
+	reaction = relation{"m.annotation", `{"m.relates_to":{"rel_type":"m.annotation","key":"x","event_id":%q}}`, false}
 	edit     = relation{"m.replace", `{"m.new_content":{},"m.relates_to":{"rel_type":"m.replace","event_id":%q}}`, false}
 
 	relations = []relation{
@@ -34,12 +34,15 @@ var (
 )
 
 func (w *world) say(room matrix.RoomID, sender matrix.UserID, parent *event, r relation, lag time.Duration) *event {
-	content := "{}"
+	word := fmt.Sprintf(`"body":"word %d"`, len(w.messages))
+	content := "{" + word + "}"
 	if parent != nil {
-		content = fmt.Sprintf(r.content, parent.ID)
+		content = "{" + word + "," + fmt.Sprintf(r.content, parent.ID)[1:]
 	}
 	e := w.byID[w.host.Add(matrix.Event{Room: room, Sender: sender, Type: "m.room.message", Content: []byte(content)}).ID]
 	e.relation, e.parent, e.indexed = r, parent, time.Now().Add(lag)
+	e.word, e.mention = []byte(word), []byte(`"event_id":"`+e.ID+`",`)
+	e.text = []byte(`{` + string(e.mention) + `"sender":"` + string(sender) + `","type":"m.room.message","content":` + content + `}`)
 	w.messages = append(w.messages, e)
 	w.logf("%s posts %s in %s, indexed after %v: %s", sender, e.ID, room, lag, content)
 	return e
@@ -159,7 +162,8 @@ func (w *world) noteRedaction(t *task, out matrix.Outgoing, e *event) {
 	if err := json.Unmarshal(out.Content, &content); err != nil {
 		panic(err)
 	}
-	target := w.byID[out.Redacts+matrix.EventID(content.Redacts)] // exactly one is set
+	target := w.byID[matrix.EventID(content.Redacts)]
+	w.require(out.Redacts == target.ID == (out.Room == w.rooms[0]), "only version 10 names the target at top level, and %s has %q", e.ID, out.Redacts)
 	w.require(!strings.Contains(string(out.Content), "with_rel"), "a redaction publishes its relation types: %s", out.Content)
 	target.redactions = append(target.redactions, &sentRedaction{e, content.Reason, t.Verb != redact && t.Verb != retry, t.began})
 }
@@ -287,11 +291,12 @@ func (w *world) demands(r *request, e *event) bool {
 		from = min(from, above.redactions[0].since)
 	}
 	// A deactivation's leave must wait for the redactions that it could know of.
-	until, closing := never, r.user.firstDeactivation()
+	until, closing := never, r.user.firstDeactivation(r.began())
 	existed := e.stored < r.began()
 	announced := len(line) == 1 && r.answered() < e.stored && e.delivered < closing
 	if r.answered() < closing && (existed || announced) {
-		if i := slices.IndexFunc(w.events, func(m *event) bool { return m.ours && m.about(r.user) && m.Room == e.Room }); i >= 0 {
+		leaves := func(m *event) bool { return m.ours && m.about(r.user) && m.Room == e.Room && m.stored > closing }
+		if i := slices.IndexFunc(w.events, leaves); i >= 0 {
 			until = w.events[i].stored
 		}
 	}

@@ -14,8 +14,19 @@ type schedule struct {
 	Descendants int
 	AutoForget  bool
 	OwnLog      bool // account data is in lethe's store, not in the host's table
+	PlainStore  bool // the store has only what the first release asked for
+	Layout      layout
 	Actions     []action
 }
+
+// A layout says where Carol's account is. Alice's and Bob's are on the first server name.
+type layout string
+
+const (
+	oneName      layout = ""
+	twoNames     layout = "two names"     // each process serves both
+	twoInstances layout = "two instances" // each process serves one, and they share the store
+)
 
 // An action's numbers are taken modulo whatever they choose from, so that every
 // schedule is valid, also once it is shrunk.
@@ -46,6 +57,9 @@ const (
 	leave      verb = "leave"
 	forget     verb = "forget"
 	deactivate verb = "deactivate"
+	reactivate verb = "reactivate"
+	echo       verb = "echo"  // an event reaches the hook again while its send is under way
+	read       verb = "read"  // a client reads a room's messages
 	write      verb = "write" // account data is set or deleted
 	poll       verb = "poll"  // a client syncs
 	prune      verb = "prune"
@@ -74,13 +88,15 @@ var themes = [][]verb{
 	{work, work, work, work, work, deactivate, move, move, deliver, redeliver, wait, resume, redact, post, write, restart},
 	{move, move, move, write, write, write, poll, poll, poll, deliver, redeliver, forget, forget, leave, resume, prune},
 	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
+	{work, work, work, work, deactivate, deactivate, reactivate, reactivate, move, move, move, post, read, deliver, wait, resume},
+	{work, work, work, work, work, deactivate, redact, post, post, move, move, deliver, deliver, deliver, echo, echo},
 }
 
 // aftermath ends each schedule, so that the last of the work meets faults too.
 var aftermath = []verb{work, work, work, work, deliver, deliver, wait, resume}
 
 // usualCalls aims faults at calls that take place.
-var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4}
+var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4, reactivate: 6, read: 8}
 
 var coin = rapid.Bool()
 
@@ -107,6 +123,8 @@ func drawAction(t *rapid.T, verbs []verb) (a action) {
 
 var schedules = rapid.Custom(func(t *rapid.T) schedule {
 	s := schedule{Descendants: upTo(t, 3), AutoForget: upTo(t, 2) == 1, OwnLog: upTo(t, 4) == 3}
+	s.Layout = choose([]layout{oneName, oneName, twoNames, twoInstances}, upTo(t, 4))
+	s.PlainStore = upTo(t, 4) == 3
 	theme := themes[upTo(t, 64)%len(themes)]
 	from := func(verbs []verb) *rapid.Generator[action] {
 		return rapid.Custom(func(t *rapid.T) action { return drawAction(t, verbs) })
@@ -118,7 +136,7 @@ var schedules = rapid.Custom(func(t *rapid.T) schedule {
 // GoString returns s as a literal.
 func (s schedule) GoString() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog)
+	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, PlainStore: %t,\n\tLayout: %q, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog, s.PlainStore, s.Layout)
 	for _, a := range s.Actions {
 		fmt.Fprintf(&b, "\t{%s, %d, %d, %d, %d, %q, %d},\n", a.Verb, a.User, a.Pick, a.Kind, a.Process, a.Fault, a.At)
 	}

@@ -9,6 +9,7 @@ import (
 	"testing/synctest"
 
 	"github.com/lethe/lethe"
+	"github.com/lethe/lethe/matrix"
 )
 
 const processes = 2
@@ -17,9 +18,12 @@ const processes = 2
 // on, but none of their calls has an effect and nobody hears their answers.
 type process struct {
 	*lethe.Lethe
+	names   []matrix.ServerName
 	handler http.Handler
 	dead    atomic.Bool
 }
+
+func (p *process) serves(user matrix.UserID) bool { return slices.Contains(p.names, user.Server()) }
 
 // A task is a request, a delivery or a worker. Tasks are goroutines, but only the
 // current one gets past a call of the host or the store, so a schedule decides
@@ -30,6 +34,11 @@ type task struct {
 	began  moment
 	calls  int
 	struck bool // by a fault
+	lapsed bool // by a stall, so its leases may have run out
+
+	cause   cause            // what a delivery is passing to the hook
+	claim   claim            // what a worker is working on
+	sending *matrix.Outgoing // while it is in the host's Send
 
 	turn    chan struct{}
 	waiting atomic.Bool // for a turn
@@ -38,6 +47,8 @@ type task struct {
 }
 
 type taskKey struct{}
+
+func taskOf(ctx context.Context) *task { return ctx.Value(taskKey{}).(*task) }
 
 var errInjected = errors.New("injected failure")
 
@@ -96,8 +107,12 @@ func (w *world) resume(a action) bool {
 
 func (w *world) restart(n int) {
 	w.processes[n].dead.Store(true)
-	w.processes[n] = w.newProcess()
+	w.processes[n] = w.newProcess(n)
+	w.changes++
 }
+
+// atSend aims a fault at a task's first Send, whichever call that is.
+const atSend = -1
 
 // call is the one way from the library to the host and the store.
 func call[T any](ctx context.Context, w *world, name string, do func(context.Context) (T, error)) (result T, err error) {
@@ -114,7 +129,7 @@ func call[T any](ctx context.Context, w *world, name string, do func(context.Con
 	}
 	w.await(t)
 	strike := none
-	if t.calls++; t.calls-1 == t.At && t.Fault != none && !t.dead.Load() {
+	if t.calls++; (t.calls-1 == t.At || t.At == atSend && name == "Send" && !t.struck) && t.Fault != none && !t.dead.Load() {
 		strike, t.struck = t.Fault, true
 		w.seen["a fault"]++
 		w.seen[name+" "+string(strike)]++
@@ -122,7 +137,7 @@ func call[T any](ctx context.Context, w *world, name string, do func(context.Con
 	}
 	switch strike {
 	case stall:
-		ctx = context.WithoutCancel(ctx)
+		ctx, t.lapsed = context.WithoutCancel(ctx), true
 		fallthrough
 	case slow:
 		t.paused = true
