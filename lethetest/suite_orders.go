@@ -3,7 +3,9 @@ package lethetest
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
+	"time"
 
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"
@@ -66,6 +68,41 @@ func listerRules(store redaction.Store) []rule {
 
 			succeed(store.SaveOrders(ctx, orders[2:3]))
 			equal("RoomOrders after a removed one", result(s.RoomOrders(ctx, room, orderID(orders[1]), 3)), orders[2:3])
+		}},
+	}
+}
+
+// reportRules apply to a store that is a [redaction.ReportStore].
+func reportRules(store redaction.Store) []rule {
+	s, ok := store.(redaction.ReportStore)
+	if !ok {
+		return []rule{{text: "a sweep's report is kept until it expires (needs redaction.ReportStore)"}}
+	}
+	type parts = map[string][]byte
+	holds := func(ctx context.Context, id string, want parts) { equal("Report", result(s.Report(ctx, id)), want) }
+	return []rule{
+		{"SaveReport writes over the parts that it names, of one report, and keeps any bytes", func(ctx context.Context) {
+			id, later := unique(), moment(time.Hour)
+			succeed(s.SaveReport(ctx, id, nil, later))
+			holds(ctx, id, nil)
+			succeed(s.SaveReport(ctx, id, parts{"a": []byte("1"), "A": []byte("\x00\xff"), "empty": nil}, later))
+			succeed(s.SaveReport(ctx, twin(id), parts{"a": []byte("other")}, later))
+			succeed(s.SaveReport(ctx, id, parts{"a": []byte("2")}, later))
+			holds(ctx, id, parts{"a": []byte("2"), "A": []byte("\x00\xff"), "empty": nil})
+		}},
+		{"each part of a report expires when its last writer said", func(ctx context.Context) {
+			id, kept := unique(), parts{"kept": []byte("1")}
+			succeed(s.SaveReport(ctx, id, parts{"kept": nil, "shortened": nil}, moment(time.Hour)))
+			succeed(s.SaveReport(ctx, id, kept, moment(time.Hour)))
+			succeed(s.SaveReport(ctx, id, parts{"shortened": nil}, moment(-time.Hour)))
+			holds(ctx, id, kept)
+		}},
+		{"parts that are saved at once are all kept", func(ctx context.Context) {
+			id := unique()
+			together(writers, func(i int) {
+				succeed(s.SaveReport(ctx, id, parts{fmt.Sprint(i): nil, "shared": nil}, moment(time.Hour)))
+			})
+			equal("the number of parts", len(result(s.Report(ctx, id))), writers+1)
 		}},
 	}
 }

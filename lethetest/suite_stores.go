@@ -21,7 +21,7 @@ const writers = 8
 // and that of each optional interface of the package that it implements.
 func TestRedactionStore(t testing.TB, store redaction.Store) {
 	t.Helper()
-	run(t, "redaction.Store", orderRules(store), transactionRules(store), listerRules(store))
+	run(t, "redaction.Store", orderRules(store), transactionRules(store), listerRules(store), reportRules(store))
 }
 
 func someOrder() redaction.Order {

@@ -25,7 +25,8 @@ const (
 	SkipOtherRoom Skip = "other-room"
 	SkipUnrelated Skip = "not-related"
 	SkipType      Skip = "type-not-requested"
-	SkipProtected Skip = "protected-event" // m.room.create or m.room.server_acl
+	SkipProtected Skip = "protected-event" // the create event or the server ACL; for a [Sweep], a redaction
+	SkipState     Skip = "room-state"      // which a [Sweep] leaves, unless it is the sender's profile
 
 	SkipEditSender  Skip = "edit-by-other-sender"
 	SkipEditType    Skip = "edit-of-other-type"

@@ -44,9 +44,9 @@ type Host interface {
 
 // A Store keeps orders and transaction IDs. Each call is atomic and durable.
 //
-// A store may also be an [OrderLister]. With [Config.Hide], a store that has
-// this method is asked once for the orders on all of a response's events,
-// rather than once for each:
+// A store may also be an [OrderLister] and a [ReportStore]. With [Config.Hide], a
+// store that has this method is asked once for the orders on all of a response's
+// events, rather than once for each:
 //
 //	OrdersOn(ctx, parents map[matrix.RoomID][]matrix.EventID) ([]Order, error)
 type Store interface {
@@ -120,12 +120,37 @@ type Config struct {
 	// host refuses stays hidden, and is reported as a job that was given up.
 	Hide bool
 
+	// EventsBy, if set, turns on redaction by sender: see [Sweep]. It returns one
+	// page of the IDs of the events that sender sent in a room, newest first, and
+	// the cursor of the next page. The contract is this:
+	//
+	//   - An empty from asks for the first page, and an empty next ends the
+	//     listing. A page has at most limit IDs. It may have fewer, or none.
+	//   - The listing has every event that was stored before its first page was
+	//     asked for, once, of any type, soft-failed events included. It must not
+	//     lag. It may leave out redactions, and events that are redacted.
+	//   - A cursor is UTF-8. It keeps its place while events are added and
+	//     redacted, and may be used again, later and in another process.
+	//   - An unknown room or sender is no error.
+	//   - Host.Events sets each event's Timestamp and SoftFailed.
+	EventsBy func(ctx context.Context, room matrix.RoomID, sender matrix.UserID, from string, limit int) (ids []matrix.EventID, next string, err error)
+
+	// RoomsOf, if set, lets a [Sweep] cover all of a sender's rooms. It yields
+	// every room in which a user, local or remote, has any membership, a leave or
+	// a ban included. Order and repeats do not matter.
+	RoomsOf func(ctx context.Context, user matrix.UserID) iter.Seq2[matrix.RoomID, error]
+
+	// ReportTTL is how long [Service.SweepStatus] answers after a sweep has ended.
+	// Default 7 days.
+	ReportTTL time.Duration
+
 	// Valid, if set, can refuse a child that the built-in rules accept, so as
 	// to add validity rules for the host's own relation types.
 	Valid func(parent Parent, child matrix.Event) bool
 
-	// Observe, if set, is told of each decision on a child, before any sending
-	// and perhaps more than once. It is called concurrently and must not block.
+	// Observe, if set, is told of each decision on a child, or on an event that
+	// a [Sweep] takes, before any sending and perhaps more than once. It is called
+	// concurrently and must not block.
 	Observe func(Decision)
 
 	Logger *slog.Logger // optional; gets the failures that no caller can mend
@@ -140,8 +165,10 @@ type Decision struct {
 
 // The kinds of job.
 const (
-	kindScan = "redaction.scan"
-	kindSend = "redaction.send"
+	kindScan   = "redaction.scan"
+	kindSend   = "redaction.send"
+	kindSweep  = "redaction.sweep"
+	kindReport = "redaction.report"
 )
 
 const maxDescendants = 8
@@ -171,19 +198,29 @@ func New(cfg Config) (*Service, error) {
 	cfg.IndexLag = need.Positive(cfg.IndexLag, 5*time.Second)
 	cfg.Batch = need.Positive(cfg.Batch, outbox.DefaultBatch)
 	cfg.TxnTTL = need.Positive(cfg.TxnTTL, 24*time.Hour)
+	cfg.ReportTTL = need.Positive(cfg.ReportTTL, 7*24*time.Hour)
 	cfg.DefaultRelTypes = slices.Clone(cfg.DefaultRelTypes)
 	cfg.Logger = need.Logger(cfg.Logger)
 	s := &Service{cfg: cfg, roots: cache.New[eventKey, struct{}](rootsBytes)}
 	s.hook = hookOf(s)
 	cfg.Queue.Handle(kindScan, s.scan)
 	cfg.Queue.Handle(kindSend, s.send)
+	if s.CanSweep() {
+		cfg.Queue.Handle(kindSweep, s.sweepRoom)
+		cfg.Queue.Handle(kindReport, s.expireReport)
+	}
 	return s, nil
 }
 
 // Pending reports whether redactions are still to be sent for a user in a room.
-// An empty user stands for anybody. Those that were given up do not count.
+// An empty user stands for anybody. A stored [Sweep] counts for each user who may
+// send for it. Work that was given up does not count.
 func (s *Service) Pending(ctx context.Context, user matrix.UserID, room matrix.RoomID) (bool, error) {
-	return outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: user, Room: room}, kindScan, kindSend)
+	pending, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: user, Room: room}, kindScan, kindSend, kindSweep)
+	if pending || err != nil || user == "" || !s.CanSweep() {
+		return pending, err
+	}
+	return s.standsBy(ctx, user, room)
 }
 
 // ours reports whether this server can send events for a user.

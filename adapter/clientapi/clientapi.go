@@ -7,6 +7,7 @@
 //	GET, PUT, DELETE  /user/{user}/rooms/{room}/account_data/{type}
 //	PUT               /rooms/{room}/redact/{event}/{txn}
 //	POST              /rooms/{room}/redact/{event}
+//	POST              /rooms/{room}/redact/user/{user}
 //	PUT               /rooms/{room}/send/m.room.redaction/{txn}
 //	POST              /rooms/{room}/send/m.room.redaction
 //	POST              /rooms/{room}/forget
@@ -55,6 +56,7 @@ type Action string
 const (
 	WriteAccountData Action = "write-account-data"
 	Redact           Action = "redact"
+	RedactUser       Action = "redact-user" // up to 100 events of one sender
 	Forget           Action = "forget"
 	Deactivate       Action = "deactivate" // each attempt, with or without a token
 )

@@ -2,19 +2,29 @@ package clientapi
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
+	"net/url"
 	"strconv"
+	"strings"
 
+	"github.com/lethe/lethe/internal/reqbody"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"
 )
 
 func (a *API) redactionRoutes() []route {
 	put, post := []string{http.MethodPut}, []string{http.MethodPost}
+	byUser := route{methods: post, pattern: pattern("rooms/{room}/redact/user/{}"), action: RedactUser, serve: a.redactUser}
+	if !a.cfg.Redaction.CanSweep() {
+		// The host may have this route, which the next would take for its own.
+		byUser.serve, byUser.prepare = nil, func(*http.Request, []match) (filter, error) { return nil, nil }
+	}
 	// The two without a transaction ID are not in the specification, but old
 	// clients and bots use them. A guest may send any type of event, and may not
 	// use /redact: https://spec.matrix.org/latest/client-server-api/#guest-access.
 	return []route{
+		byUser,
 		{methods: put, pattern: pattern("rooms/{room}/redact/{}/{}"), action: Redact, serve: a.redact},
 		{methods: post, pattern: pattern("rooms/{room}/redact/{}"), action: Redact, serve: a.redact},
 		{methods: put, pattern: pattern("rooms/{room}/send/m.room.redaction/{}"), action: Redact, guests: true, serve: a.sendRedaction},
@@ -75,4 +85,55 @@ func (a *API) answerRedaction(r *http.Request, req redaction.Request) ([]byte, e
 	return json.Marshal(struct {
 		EventID matrix.EventID `json:"event_id"`
 	}{id})
+}
+
+// The limits of one request by sender.
+const defaultUserLimit, largestUserLimit = 25, 100
+
+// redactUser serves MSC4194.
+func (a *API) redactUser(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
+	limit, err := userLimit(r.URL.RawQuery)
+	if err != nil {
+		return nil, err
+	}
+	body, err := readBody(r, a.cfg.Limits.Body)
+	if err != nil {
+		return nil, err
+	}
+	object, err := reqbody.ParseOptional(body, a.cfg.Limits)
+	if err != nil {
+		return nil, err
+	}
+	var fields reqbody.Fields
+	sweep := redaction.Sweep{
+		Requester: caller.User, Sender: matrix.UserID(m.args[0]), Rooms: []matrix.RoomID{m.room},
+		Reason: fields.String(object, "reason"), Limit: limit,
+	}
+	if fields.Err != nil {
+		return nil, fields.Err
+	}
+	report, err := a.cfg.Redaction.Sweep(r.Context(), sweep)
+	if err != nil {
+		return nil, err
+	}
+	return fmt.Appendf(nil, `{"is_more_events":%t,"redacted_events":{"total":%d,"soft_failed":%d}}`,
+		report.More, report.Redacted, report.SoftFailed), nil
+}
+
+// userLimit refuses a query that it cannot read, where to take the default might
+// redact more than was asked for.
+func userLimit(rawQuery string) (int, error) {
+	query, err := url.ParseQuery(rawQuery)
+	if err != nil {
+		return 0, matrix.Errorf(400, "M_INVALID_PARAM", "the query string is malformed")
+	}
+	if !query.Has("limit") {
+		return defaultUserLimit, nil
+	}
+	digits := strings.TrimPrefix(query.Get("limit"), "+")
+	limit, _ := strconv.Atoi(digits) // which gives the largest int for a larger number
+	if limit < 1 || strings.Trim(digits, "0123456789") != "" {
+		return 0, matrix.Errorf(400, "M_INVALID_PARAM", "limit must be an integer of at least 1")
+	}
+	return min(limit, largestUserLimit), nil
 }

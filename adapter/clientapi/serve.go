@@ -40,7 +40,12 @@ func (a *API) ownRoutes() (routes []route) {
 // features says what the configured routes let /versions advertise.
 func (a *API) features() capabilities.Versions {
 	redacts := a.cfg.Redaction != nil
-	return capabilities.Versions{DeleteAccountData: a.cfg.AccountData != nil, RedactRelated: redacts, RedactViaSend: redacts}
+	return capabilities.Versions{
+		DeleteAccountData: a.cfg.AccountData != nil,
+		RedactRelated:     redacts,
+		RedactViaSend:     redacts,
+		RedactBySender:    redacts && a.cfg.Redaction.CanSweep(),
+	}
 }
 
 // serve answers one of our own routes, or returns the error to answer with.

@@ -28,14 +28,16 @@ type endpoint struct {
 
 func eachEndpoint(t *testing.T, test func(*testing.T, *memrig.Rig, endpoint)) {
 	t.Helper()
-	for _, action := range []clientapi.Action{clientapi.WriteAccountData, clientapi.Redact, clientapi.Forget, clientapi.Deactivate} {
+	for _, action := range []clientapi.Action{clientapi.WriteAccountData, clientapi.Redact, clientapi.RedactUser, clientapi.Forget, clientapi.Deactivate} {
 		memrig.Case(t, string(action), func(t *testing.T, r *memrig.Rig) {
 			r.Config.Deactivation.SkipAuth = func(matrix.Caller) bool { return true }
+			r.Config.Redaction.EventsBy = r.Host.EventsBy
 			r.Restart()
 			message, left := r.Say(r.Room(memrig.Alice), memrig.Alice, "hello"), r.Leave(r.Room(memrig.Alice), memrig.Alice)
 			test(t, r, map[clientapi.Action]endpoint{
 				clientapi.WriteAccountData: {"PUT", memrig.Path("user", memrig.Alice, "account_data", "t"), 4 << 20, action},
 				clientapi.Redact:           {"PUT", memrig.Path("rooms", message.Room, "redact", message.ID, "a/b"), 64 << 10, action},
+				clientapi.RedactUser:       {"POST", memrig.Path("rooms", message.Room, "redact", "user", memrig.Alice), 64 << 10, action},
 				clientapi.Forget:           {"POST", memrig.Path("rooms", left.Room, "forget"), 64 << 10, action},
 				clientapi.Deactivate:       {"POST", memrig.Path("account", "deactivate"), 64 << 10, action},
 			}[action])
@@ -88,6 +90,7 @@ func TestBadBodiesNameTheirCauseAndChangeNothing(t *testing.T) {
 func TestAFieldOfTheWrongTypeIsNamed(t *testing.T) {
 	fields := map[clientapi.Action][]string{
 		clientapi.Redact:     {`"reason":1`, `"with_rel_types":"*"`, `"with_rel_types":["a",null]`, `"org.matrix.msc3912.with_relations":{}`},
+		clientapi.RedactUser: {`"reason":1`},
 		clientapi.Deactivate: {`"erase":"true"`, `"erase":1`, `"id_server":[]`, `"auth":"x"`},
 	}
 	eachEndpoint(t, func(t *testing.T, r *memrig.Rig, e endpoint) {

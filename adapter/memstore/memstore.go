@@ -25,6 +25,7 @@ type Store struct {
 	accountData   map[matrix.UserID]*userData
 	orders        map[matrix.RoomID]roomOrders
 	transactions  transactions
+	reports       reports
 	forgets       map[memberKey]map[matrix.EventID]bool
 	erasures      map[matrix.UserID][]erasure.Erasure
 	deactivations map[matrix.UserID]deactivation.Record

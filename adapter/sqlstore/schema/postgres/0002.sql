@@ -52,4 +52,14 @@ FOR EACH STATEMENT EXECUTE FUNCTION lethe_count_jobs();
 INSERT INTO lethe_job_counts
 SELECT substr(user_id, strpos(user_id || ':', ':') + 1), kind, state, count(*) FROM lethe_jobs GROUP BY 1, 2, 3;
 
+-- The reports of redactions by sender, in parts that are written separately.
+CREATE TABLE lethe_reports (
+    report_id  TEXT COLLATE "C" NOT NULL,
+    part       TEXT COLLATE "C" NOT NULL,
+    expires_at BIGINT NOT NULL,
+    data       BYTEA NOT NULL,
+    PRIMARY KEY (report_id, part)
+);
+CREATE INDEX lethe_reports_by_expiry ON lethe_reports (expires_at);
+
 INSERT INTO lethe_migrations (version) VALUES (2);

@@ -36,4 +36,14 @@ WHEN (old.user_id, old.kind, old.state) <> (new.user_id, new.kind, new.state) BE
     ON CONFLICT DO UPDATE SET jobs = jobs + excluded.jobs;
 END;
 
+-- The reports of redactions by sender, in parts that are written separately.
+CREATE TABLE lethe_reports (
+    report_id  TEXT NOT NULL,
+    part       TEXT NOT NULL,
+    expires_at INTEGER NOT NULL,
+    data       BLOB NOT NULL,
+    PRIMARY KEY (report_id, part)
+);
+CREATE INDEX lethe_reports_by_expiry ON lethe_reports (expires_at);
+
 INSERT INTO lethe_migrations (version) VALUES (2);
