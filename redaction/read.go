@@ -3,6 +3,7 @@ package redaction
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/internal/reading"
@@ -39,13 +40,20 @@ func (s rule) Ask(ctx context.Context, r *reading.Response, q *reading.Query) (f
 	}
 	spots := make([]spot, len(events))
 	for i := range r.Events {
-		e := &r.Events[i]
-		content, previous := e.Relates()
+		content, previous := r.Events[i].Relates()
 		if content {
-			events, spots = append(events, e.Parse()), append(spots, spot{e, false})
+			spots = append(spots, spot{&r.Events[i], false})
 		}
 		if previous {
-			events, spots = append(events, e.Previous()), append(spots, spot{e, true})
+			spots = append(spots, spot{&r.Events[i], true})
+		}
+	}
+	events = slices.Grow(events, len(spots))
+	for _, at := range spots[len(events):] {
+		if at.previous {
+			events = append(events, at.event.Previous())
+		} else {
+			events = append(events, at.event.Parse())
 		}
 	}
 	var judge func([]Order) ([]hiddenAs, error)

@@ -4,8 +4,6 @@ import (
 	"context"
 	"database/sql"
 	"fmt"
-	"maps"
-	"slices"
 	"strings"
 
 	"github.com/lethe/lethe/internal/rawjson"
@@ -97,15 +95,20 @@ func scanLookup(row scanner) (l lookupRow, err error) {
 
 // listByRoom makes one parameter of the lists of several rooms.
 func listByRoom(lists map[matrix.RoomID][]matrix.EventID) string {
-	out := []byte{'{'}
-	for _, room := range slices.Sorted(maps.Keys(lists)) {
+	const typicalID = 48
+	size := 2
+	for _, ids := range lists {
+		size += (len(ids) + 1) * typicalID
+	}
+	out := append(make([]byte, 0, size), '{')
+	for room, ids := range lists {
 		if !isText(string(room)) {
 			continue
 		}
 		if len(out) > 1 {
 			out = append(out, ',')
 		}
-		out = append(append(rawjson.AppendString(out, string(room)), ':'), list(lists[room])...)
+		out = appendList(append(rawjson.AppendString(out, string(room)), ':'), ids)
 	}
 	return string(append(out, '}'))
 }

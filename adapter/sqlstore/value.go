@@ -2,12 +2,13 @@ package sqlstore
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"slices"
 	"strconv"
 	"strings"
 	"unicode/utf8"
+
+	"github.com/lethe/lethe/internal/rawjson"
 )
 
 // An identifier is passed to the database as a plain string, and anything else
@@ -34,16 +35,37 @@ func blob[B ~string | ~[]byte](b B) []byte {
 }
 
 // list makes one parameter of any number of identifiers, for {elements}.
-func list[S ~string](ids []S) string {
-	valid := make([]S, 0, len(ids))
+func list[S ~string](ids []S) string { return string(appendList(nil, ids)) }
+
+func appendList[S ~string](out []byte, ids []S) []byte {
+	out = append(out, '[')
+	start := len(out)
 	for _, id := range ids {
 		// JSON would turn a bad byte into U+FFFD, and so into another ID.
-		if isText(string(id)) {
-			valid = append(valid, id)
+		plain := isPlain(string(id))
+		if !plain && !isText(string(id)) {
+			continue
+		}
+		if len(out) > start {
+			out = append(out, ',')
+		}
+		if plain {
+			out = append(append(append(out, '"'), id...), '"')
+		} else {
+			out = rawjson.AppendString(out, string(id))
 		}
 	}
-	text, _ := json.Marshal(valid) // strings always can be
-	return string(text)
+	return append(out, ']')
+}
+
+// isPlain reports whether JSON spells s as it is, like nearly every ID.
+func isPlain(s string) bool {
+	for i := range len(s) {
+		if c := s[i]; c-' ' > '~'-' ' || c == '"' || c == '\\' {
+			return false
+		}
+	}
+	return true
 }
 
 // pack joins strings of any bytes: ["ab", ""] is "2:ab0:".

@@ -50,6 +50,8 @@ type walker struct {
 	depth int
 	last  matrix.RoomID // most room IDs repeat the one before
 	err   error
+
+	ignored Event // takes the fields that belong to no event
 }
 
 // push is append that doubles a long list too, and so copies less.
@@ -156,10 +158,7 @@ func (w *walker) member(m *rawjson.Items, e *Event) {
 }
 
 // other walks a member of an object that is known to be no event.
-func (w *walker) other(m rawjson.Items) {
-	var ignored Event
-	w.member(&m, &ignored)
-}
+func (w *walker) other(m rawjson.Items) { w.member(&m, &w.ignored) }
 
 func (w *walker) skip() rawjson.Span {
 	start := w.s.Pos()
@@ -181,7 +180,6 @@ func (w *walker) unsigned(e *Event) {
 	start := s.Pos()
 	for m := s.Object(); m.Next(s); {
 		switch string(m.Key) {
-		case "age":
 		case "prev_content", "prev_sender", "replaces_state":
 			w.member(&m, e)
 		case "unsigned":

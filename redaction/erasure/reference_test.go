@@ -216,7 +216,7 @@ func (c *reference) members(in object, known map[string]step) {
 		case "event_id", "room_id", "sender", "type", "state_key", "hashes", "prev_content", "prev_sender", "replaces_state",
 			"content", "signatures", "account_data", "ephemeral", "presence", "to_device":
 		case "unsigned":
-			c.members(objectAt(member), map[string]step{"unsigned": c.value, "age": same})
+			c.members(objectAt(member), map[string]step{"unsigned": c.value})
 		case "heroes":
 			for i, hero := range jsontest.As[[]any](member) {
 				if jsontest.Get(hero, "user_id") == erasedUser {
