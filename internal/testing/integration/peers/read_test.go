@@ -2,8 +2,6 @@ package peers
 
 import (
 	"bytes"
-	"fmt"
-	"io"
 	"net/http"
 	"net/http/httptest"
 	"regexp"
@@ -35,20 +33,24 @@ func BenchmarkReadPath(b *testing.B) {
 	}
 	for _, name := range []string{"memory", "sqlite", "postgres"} {
 		b.Run(name, func(b *testing.B) {
-			store := stores[name](b)
-			b.Run("plain", func(b *testing.B) { overOneScan(b, store, plain) })
-			b.Run("relations", func(b *testing.B) { overOneScan(b, store, related) })
-			for _, match := range regexp.MustCompile(`"(![^"]+)":`).FindAllSubmatch(related, -1) {
-				orders := make([]redaction.Order, 100)
-				for i := range orders {
-					parent := redaction.Parent{ID: matrix.EventID(fmt.Sprintf("$%043d", i)), Sender: sqlrig.Alice, Type: "m.room.message"}
-					orders[i] = redaction.Order{Room: matrix.RoomID(match[1]), Parent: parent, Requester: sqlrig.Alice, RelTypes: []string{"*"}}
-				}
-				sqlrig.Check(b, store.SaveOrders(b.Context(), orders))
-			}
-			b.Run("orders", func(b *testing.B) { overOneScan(b, store, related) })
+			b.Run("plain", func(b *testing.B) { overOneScan(b, stores[name](b), plain) })
+			b.Run("relations", func(b *testing.B) { overOneScan(b, stores[name](b), related) })
+			b.Run("orders", func(b *testing.B) { overOneScan(b, withOrders(b, stores[name](b), related), related) })
 		})
 	}
+}
+
+func withOrders(b *testing.B, store sqlrig.Store, response []byte) sqlrig.Store {
+	c := newCorpus()
+	for _, match := range regexp.MustCompile(`"(![^"]+)":`).FindAllSubmatch(response, -1) {
+		orders := make([]redaction.Order, 100)
+		for i := range orders {
+			parent := redaction.Parent{ID: matrix.EventID(c.eventID() + "x"), Sender: sqlrig.Alice, Type: "m.room.message"}
+			orders[i] = redaction.Order{Room: matrix.RoomID(match[1]), Parent: parent, Requester: sqlrig.Alice, RelTypes: []string{"*"}}
+		}
+		sqlrig.Check(b, store.SaveOrders(b.Context(), orders))
+	}
+	return store
 }
 
 // A sink is a client that takes a response without copying it.
@@ -67,7 +69,7 @@ func overOneScan(b *testing.B, store sqlrig.Store, response []byte) {
 	cfg := sqlrig.Config(store, host)
 	cfg.Redaction.Hide = true
 	handler := sqlrig.Lethe(b, cfg).Middleware(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(response) }))
-	req := httptest.NewRequest(http.MethodGet, "/_matrix/client/v3/sync?access_token="+host.Login(sqlrig.Bob), io.Reader(nil))
+	req := httptest.NewRequest(http.MethodGet, "/_matrix/client/v3/sync?access_token="+host.Login(sqlrig.Bob), nil)
 	var ratios []float64
 	for b.Loop() {
 		var w sink

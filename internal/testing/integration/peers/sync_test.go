@@ -128,8 +128,8 @@ func BenchmarkSyncFilter(b *testing.B) {
 	}
 }
 
-// BenchmarkErasureFilter is the second pass that the middleware makes over a
-// sync, in the usual case that nobody in it is erased.
+// BenchmarkErasureFilter is what a host with its own handlers adds to a sync, in
+// the usual case that nobody in it is erased.
 func BenchmarkErasureFilter(b *testing.B) {
 	l := everything(b)
 	for _, size := range []int{1, 10} {
