@@ -89,13 +89,10 @@ func childRules(h redaction.Host, f Fixture) []rule {
 
 func redactionOf(ctx context.Context, h stateHost, target matrix.Event, sender matrix.UserID) matrix.Outgoing {
 	out := matrix.Outgoing{Key: unique(), Room: target.Room, Sender: sender, Type: matrix.TypeRedaction}
-	content := rawjson.Value(`{"reason":"` + out.Key + `"}`)
-	if stateOf(ctx, h, target.Room, matrix.StateKey{Type: matrix.TypeCreate}).Version.RedactsInContent {
-		content = rawjson.Set(content, "redacts", rawjson.AppendString(nil, string(target.ID)))
-	} else {
+	out.Content = []byte(rawjson.Set([]byte(`{"reason":"`+out.Key+`"}`), "redacts", rawjson.AppendString(nil, string(target.ID))))
+	if !stateOf(ctx, h, target.Room, matrix.StateKey{Type: matrix.TypeCreate}).Version.RedactsInContent {
 		out.Redacts = target.ID
 	}
-	out.Content = []byte(content)
 	return out
 }
 
@@ -142,14 +139,7 @@ func redactRules(h redaction.Host, f Fixture) []rule {
 			for i, sent := range sendAll(ctx, h, batch...) {
 				out := batch[i]
 				want := matrix.Event{ID: sent.ID, Room: out.Room, Sender: out.Sender, Type: out.Type, Content: out.Content}
-				got := eventOf(ctx, h, out.Room, sent.ID)
-				if out.Redacts != "" {
-					// A host may copy the target into the content, for newer clients.
-					target := rawjson.AppendString(nil, string(out.Redacts))
-					got.Content = []byte(rawjson.Set([]byte(got.Content), "redacts", target))
-					want.Content = []byte(rawjson.Set([]byte(want.Content), "redacts", target))
-				}
-				sameEvents(fmt.Sprint("the event for item ", i), []matrix.Event{got}, want)
+				sameEvents(fmt.Sprint("the event for item ", i), []matrix.Event{eventOf(ctx, h, out.Room, sent.ID)}, want)
 			}
 		}},
 		{"once Send returns, Events says that the target is redacted, and no other", func(ctx context.Context) {

@@ -13,10 +13,11 @@ import "encoding/json"
 // and consent checks do not, and the sender's account may be locked.
 type Outgoing struct {
 	// Key is the same whenever the same event is asked for again, as happens
-	// after a crash. A host that can should answer a key that it has sent
-	// before with that event's ID; otherwise a retry may send a harmless
-	// duplicate. A refusal must not be remembered: the key may come again from
-	// another sender. Keys are at most 64 characters of URL-safe ASCII.
+	// after a crash. If the host has already sent an event for the key, it should
+	// answer with that event's ID; on a host that cannot, a retry may send a
+	// harmless duplicate. The host must not remember a refusal, because the key
+	// may come again from another sender. Keys are at most 64 characters of
+	// URL-safe ASCII.
 	Key string
 
 	Room     RoomID
@@ -48,7 +49,7 @@ type Sent struct {
 	// or knock that another server holds.
 	ID EventID
 
-	// Err is nil if the event was sent. It is retried unless it matches
-	// [ErrPermanent].
+	// Err is nil if the event was sent. Otherwise the event is tried again,
+	// unless Err matches [ErrPermanent].
 	Err error
 }

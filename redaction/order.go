@@ -16,7 +16,7 @@ const (
 )
 
 // A Skip is the reason why an event is not redacted. The empty Skip means that
-// it is.
+// the event is to be redacted.
 type Skip string
 
 // The reasons. More may be added.
@@ -47,8 +47,9 @@ func (s Skip) passing() bool {
 	return s == SkipNotJoined || s == SkipSendLevel || s == SkipRedactLevel || s == SkipVeto
 }
 
-// A Parent is what validity needs to know of an event, recorded before its
-// redaction removes its own relation.
+// A Parent holds the facts about an event that decide whether a relation to it is
+// valid. They are recorded before the event is redacted, because a redaction
+// removes the event's own relation.
 type Parent struct {
 	ID      matrix.EventID
 	Sender  matrix.UserID
@@ -69,8 +70,9 @@ type Order struct {
 	Depth     int // generations to follow below the children
 }
 
-// NewOrder returns the order that req gives, where target is the event as it
-// was before its redaction.
+// NewOrder returns the order that req asks for, where target is the event as it
+// was before its redaction. NewOrder checks no permission: a host with a
+// [Service] calls [Service.Prepare] instead.
 func NewOrder(req Request, target matrix.Event) Order {
 	return Order{
 		Room:      req.Room,

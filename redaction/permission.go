@@ -27,8 +27,8 @@ func NewPermission(state matrix.State, user matrix.UserID) (Permission, error) {
 	}, nil
 }
 
-// Check says whether the user may redact e. Sharing a server with its sender
-// gives no right to.
+// Check says whether the user may redact e. A user gains no right to redact an
+// event by being on the same server as its sender.
 func (p Permission) Check(e matrix.Event) Skip {
 	switch {
 	case !p.joined:

@@ -21,9 +21,9 @@ const finishWithin = time.Minute
 // ID of the target's redaction without waiting for them. A repeat with the same
 // caller, room, target and transaction ID returns the same ID and sends nothing.
 //
-// It refuses as [Service.Prepare] does, or with the host's own refusal to send.
-// After any other error the target may be redacted already; repeating the
-// request completes it.
+// Redact refuses what [Service.Prepare] refuses, and passes on the host's own
+// refusal to send. After any other error the target may be redacted already, and
+// a repeat of the request then stores the order.
 func (s *Service) Redact(ctx context.Context, req Request) (matrix.EventID, error) {
 	if req.TxnID == "" {
 		return s.redact(ctx, req, "", rand.Text())
@@ -70,7 +70,7 @@ func (s *Service) redact(ctx context.Context, req Request, txn, key string) (mat
 }
 
 // Prepare checks a request and returns its order, which has no effect until it
-// is passed to [Service.Place]. Call it before the target is redacted.
+// is passed to [Service.Place]. Call Prepare before the target is redacted.
 //
 // A target that is unknown or in another room is 404 M_NOT_FOUND, and a
 // malformed ID is 400 M_INVALID_PARAM. A target that the caller may not redact
@@ -148,9 +148,10 @@ func (s *Service) draft(ctx context.Context, req Request) (Order, redactor, erro
 	return order, r, nil
 }
 
-// Place stores an order from [Service.Prepare] and queues its children. Call it
-// once the target is redacted, and answer the client only if it succeeds. It is
-// idempotent, and does nothing for an order without relation types.
+// Place stores an order from [Service.Prepare] and queues its children. Call
+// Place once the target is redacted, and answer the client only if Place
+// succeeds. Placing an order again is harmless, and has its children looked at
+// again. Place does nothing for an order without relation types.
 func (s *Service) Place(ctx context.Context, order Order) error {
 	if len(order.RelTypes) == 0 {
 		return nil

@@ -23,19 +23,23 @@ type Host interface {
 	// [matrix.State] describes.
 	State(ctx context.Context, room matrix.RoomID, keys []matrix.StateKey) (matrix.State, error)
 
-	// Events returns those of the events that the host has stored, soft-failed
-	// ones included, in any order. Each has the room that it really is in, and
-	// says whether it is redacted. An unknown ID or room is no error.
+	// Events returns those of the named events that the host has stored,
+	// soft-failed ones included, in any order. Each event has the room that it
+	// really is in, and says whether it is redacted. An unknown ID or room is no
+	// error.
 	//
-	// A redacted child is skipped, also when its Send failed. So a host that
-	// redacts in several steps must see the rest through by itself.
+	// The service never sends for an event that is reported as redacted, even if
+	// the Send that redacted it failed. A host that applies a redaction in several
+	// steps, and marks the event as redacted before the last, must therefore
+	// finish the remaining steps without being asked again.
 	Events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error)
 
 	// Children yields the ID of every stored event in the room that relates to
-	// parent, with any relation type, however many there are, and also once
-	// parent is redacted. Order and repeats do not matter, and redacted
+	// parent, with any relation type, however many there are. It still does so
+	// once parent is redacted. Order and repeats do not matter, and redacted
 	// children may be left out. The listing may trail the stored events by
-	// [Config.IndexLag]; one that is further behind must fail.
+	// [Config.IndexLag]. If the host's index is further behind than that,
+	// Children must yield an error.
 	Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error]
 
 	// Send sends events, as [matrix.Outgoing] describes.
@@ -50,20 +54,20 @@ type Host interface {
 //
 //	OrdersOn(ctx, parents map[matrix.RoomID][]matrix.EventID) ([]Order, error)
 type Store interface {
-	// SaveOrders adds orders. One with the room, parent ID and [Order.Key] of
-	// a stored order is ignored.
+	// SaveOrders adds orders. It ignores an order that has the room, parent ID
+	// and [Order.Key] of one that is already stored.
 	SaveOrders(ctx context.Context, orders []Order) error
 
 	// Orders returns the orders on one event, in any order, by one indexed
 	// look-up.
 	Orders(ctx context.Context, room matrix.RoomID, parent matrix.EventID) ([]Order, error)
 
-	// SaveTransaction notes the event that answered a request, in place of any
-	// under that key, and removes the notes that have expired.
+	// SaveTransaction stores the ID of the event that answered a request, in
+	// place of any ID under that key. It also removes entries that have expired.
 	SaveTransaction(ctx context.Context, key string, event matrix.EventID, expires time.Time) error
 
-	// Transaction returns the event noted under key, or "" if there is none or
-	// it has expired.
+	// Transaction returns the event ID that is stored under key, or "" if there is
+	// none or the entry has expired.
 	Transaction(ctx context.Context, key string) (matrix.EventID, error)
 }
 

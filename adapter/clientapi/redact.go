@@ -9,6 +9,7 @@ import (
 	"strings"
 
 	"github.com/lethe/lethe/internal/reqbody"
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/redaction"
 )
@@ -33,7 +34,7 @@ func (a *API) redactionRoutes() []route {
 }
 
 func (a *API) redact(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
-	body, err := readBody(r, a.cfg.Limits.Body)
+	body, err := web.ReadBody(r, a.cfg.Limits.Body)
 	if err != nil {
 		return nil, err
 	}
@@ -50,7 +51,7 @@ func (a *API) redact(r *http.Request, m match, caller matrix.Caller) ([]byte, er
 
 // sendRedaction serves MSC4169.
 func (a *API) sendRedaction(r *http.Request, m match, caller matrix.Caller) ([]byte, error) {
-	body, err := readBody(r, a.cfg.Limits.Body)
+	body, err := web.ReadBody(r, a.cfg.Limits.Body)
 	if err != nil {
 		return nil, err
 	}
@@ -96,7 +97,7 @@ func (a *API) redactUser(r *http.Request, m match, caller matrix.Caller) ([]byte
 	if err != nil {
 		return nil, err
 	}
-	body, err := readBody(r, a.cfg.Limits.Body)
+	body, err := web.ReadBody(r, a.cfg.Limits.Body)
 	if err != nil {
 		return nil, err
 	}

@@ -27,7 +27,7 @@ func WriteError(w http.ResponseWriter, err error) (status int) {
 	return web.WriteError(w, err)
 }
 
-var readBody, readAtMost = web.ReadBody, web.ReadAtMost
+var readAtMost = web.ReadAtMost
 
 // writeError tells the client what is meant for it, and logs the rest.
 func (a *API) writeError(w http.ResponseWriter, r *http.Request, rt *route, err error) {
