@@ -8,8 +8,10 @@ import (
 	"slices"
 	"testing"
 
+	"github.com/lethe/lethe/adapter/memstore"
 	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
 	"github.com/lethe/lethe/redaction"
 )
 
@@ -327,6 +329,49 @@ func TestADescendantStaysHiddenWhileItsParentIsRedactedMidway(t *testing.T) {
 			hidden, err := r.Redaction.Hidden(t.Context(), []matrix.Event{edit})
 			if r.Must(err); !hidden[0] || !isRedacted(r, events[1]) || isRedacted(r, edit) {
 				t.Errorf("hidden: %v; the reply is redacted: %v", hidden[0], isRedacted(r, events[1]))
+			}
+		})
+	}
+}
+
+// A jobless store fails once to store jobs, right after it has saved an order.
+type jobless struct {
+	*memstore.Store
+	on     matrix.EventID // the order's parent
+	failed func()
+	armed  bool
+}
+
+func (s *jobless) SaveOrders(ctx context.Context, orders []redaction.Order) error {
+	s.armed = orders[0].Parent.ID == s.on && len(orders[0].RelTypes) > 0
+	return s.Store.SaveOrders(ctx, orders)
+}
+
+func (s *jobless) PutJobs(ctx context.Context, jobs []queue.Job) error {
+	if !s.armed {
+		return s.Store.PutJobs(ctx, jobs)
+	}
+	s.armed, s.on = false, ""
+	s.failed()
+	return errDown
+}
+
+func TestAnOrderThatHidesIsNeverLeftWithoutAJob(t *testing.T) {
+	for i, name := range []string{"on the target", "on a descendant"} {
+		memrig.Case(t, name, func(t *testing.T, r *memrig.Rig) {
+			events := thread(r, 1)
+			events = append(events, r.Relate(events[1], memrig.Remote, "m.replace"))
+			store := &jobless{Store: r.Store, on: events[i].ID, failed: func() {
+				// Nobody repeats the request, and the batch's next attempt finds nothing to do.
+				r.Host.Add(matrix.Event{Room: events[1].Room, Type: matrix.TypeRedaction, Content: fmt.Appendf(nil, `{"redacts":%q}`, events[i].ID)})
+			}}
+			r.Config.Store = store
+			hide(r, 1)
+			redact(r, memrig.Alice, events[0], withAll)
+			r.Settle()
+			wantHidden(t, r, events[0].Room)
+			if store.on != "" || !isRedacted(r, events[2]) {
+				t.Errorf("the store failed: %v; the edit is redacted: %v", store.on == "", isRedacted(r, events[2]))
 			}
 		})
 	}

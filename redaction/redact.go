@@ -11,6 +11,7 @@ import (
 	"github.com/lethe/lethe/internal/outbox"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/queue"
 )
 
 // finishWithin bounds the part of a request that goes on after its client has
@@ -159,12 +160,11 @@ func (s *Service) Place(ctx context.Context, order Order) error {
 	if err := cmp.Or(order.Requester.Validate(), order.Room.Validate(), order.Parent.ID.Validate()); err != nil {
 		return err
 	}
+	var marks []Order
 	if !s.ours(order.Requester) {
 		s.cfg.Logger.ErrorContext(ctx, "redaction: the requester is not a user of Config.ServerName or Config.OtherServerNames, "+
 			"so this server will not redact the children", "user", order.Requester)
-	}
-	var marks []Order
-	if s.cfg.Hide {
+	} else if s.cfg.Hide {
 		marks = append(marks, placedAmong(nil, order).mark(order.Parent, markPlaced, rand.Text()))
 	}
 	return s.place(ctx, []Order{order}, marks)
@@ -177,10 +177,24 @@ func (s *Service) place(ctx context.Context, orders, marks []Order) error {
 	if len(orders) == 0 {
 		return nil
 	}
+	jobs := []queue.Job{scanJob(orders)}
+	if len(placedAmong(nil, orders[0]).marks(marks, markPlaced)) > 0 {
+		// These orders hide as soon as they are stored. Should this call end before
+		// it has queued the scan, a stand-in does the scan once the call must be over.
+		standIn := jobs[0]
+		standIn.Item, standIn.Due = rand.Text(), time.Now().Add(2*finishWithin)
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, finishWithin)
+		defer cancel()
+		if err := s.cfg.Queue.Put(ctx, standIn); err != nil {
+			return err
+		}
+		jobs = append(jobs, queue.Job{ID: standIn.ID, State: queue.Done})
+	}
 	if err := s.cfg.Store.SaveOrders(ctx, slices.Concat(orders, marks)); err != nil {
 		return fmt.Errorf("redaction: saving the order: %w", err)
 	}
-	return s.cfg.Queue.Put(ctx, scanJob(orders))
+	return s.cfg.Queue.Put(ctx, jobs...)
 }
 
 // DryRun returns what [Service.Redact] would decide now, for the target first
