@@ -67,7 +67,9 @@ func (s *story) tell(ctx context.Context) {
 	early := send(alice, "m.room.message", edit)
 	reaction := send(bob, "m.reaction", `{`+relation+`"m.annotation","key":"!"}}`)
 	s.printf("   alice posts her PIN and edits it; bob reacts")
+	s.await(ctx, bob, room+"/event/"+early, "content.body", `"* 4321"`, "bob can read the edit")
 	s.show(ctx, alice, "PUT "+room+"/redact/"+message+"/1", `{"with_rel_types":["m.replace"]}`, 200)
+	s.expect(ctx, 0, bob, room+"/event/"+early, "content", `{}`, "from that 200 on, he cannot")
 	const redactor = "unsigned.redacted_because.sender" // empty content alone proves no redaction
 	s.await(ctx, bob, room+"/event/"+message, redactor, `"@alice:localhost"`, "the message is redacted, by")
 	s.await(ctx, bob, room+"/event/"+early, redactor, `"@alice:localhost"`, "so is the edit")
@@ -147,15 +149,20 @@ func (s *story) show(ctx context.Context, u *mautrix.Client, request, body strin
 
 // await reads path until the JSON at field is want, as background work and
 // Dendrite's read routes both trail a 200.
-func (s *story) await(ctx context.Context, u *mautrix.Client, path, field, want, effect string) (res gjson.Result) {
-	for deadline := time.Now().Add(time.Minute); s.err == nil; time.Sleep(20 * time.Millisecond) {
+func (s *story) await(ctx context.Context, u *mautrix.Client, path, field, want, effect string) gjson.Result {
+	return s.expect(ctx, time.Minute, u, path, field, want, effect)
+}
+
+// expect is await with a time limit. With none, the first read must be right.
+func (s *story) expect(ctx context.Context, limit time.Duration, u *mautrix.Client, path, field, want, effect string) (res gjson.Result) {
+	for deadline := time.Now().Add(limit); s.err == nil; time.Sleep(20 * time.Millisecond) {
 		res = s.call(ctx, u, "GET "+path, "", 0)
 		got := strings.TrimSpace(res.Get(field).Raw)
 		if got == want {
 			s.printf("   => %s", strings.TrimSuffix(effect+": "+got, ": "))
 			break
 		}
-		if time.Now().After(deadline) {
+		if !time.Now().Before(deadline) {
 			s.err = fmt.Errorf("not so that %s: GET %s gave %s", effect, path, res.Raw)
 		}
 	}

@@ -81,7 +81,8 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		Logger:      slog.Default(),
 		AccountData: &accountdata.Config{Store: h},
 		Redaction: &redaction.Config{
-			Host: Redactor{h}, IndexLag: 100 * time.Millisecond, DefaultRelTypes: opts.RedactWith, Descendants: opts.Descendants,
+			Host: Redactor{h}, IndexLag: 100 * time.Millisecond, Hide: true, DefaultRelTypes: opts.RedactWith, Descendants: opts.Descendants,
+			EventsBy: h.EventsBy, RoomsOf: h.RoomsOf,
 		},
 		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
 		Erasure:      &erasure.Config{Host: h},
