@@ -93,8 +93,7 @@ func New(cfg Config) (*Lethe, error) {
 			fill(&c.Logger, cfg.Logger)
 		}),
 		start(&l.Membership, membership.New, "Membership", cfg.Membership, func(c *membership.Config) {
-			cfg.fillNames(&c.ServerName, &c.OtherServerNames)
-			fill(&c.Store, membership.Store(cfg.Store))
+			l.fillMembership(c, cfg)
 		}),
 		start(&l.Erasure, erasure.New, "Erasure", cfg.Erasure, func(c *erasure.Config) {
 			if fill(&c.ServerName, cfg.ServerName); c.OtherServerNames == nil {
@@ -162,26 +161,6 @@ func (cfg Config) lookup() clientapi.Lookup {
 func (cfg Config) fillNames(name *matrix.ServerName, others *matrix.ServerNames) {
 	if fill(name, cfg.ServerName); *others == nil {
 		*others = cfg.OtherServerNames
-	}
-}
-
-func (l *Lethe) fillDeactivation(c *deactivation.Config, cfg Config) {
-	cfg.fillNames(&c.ServerName, &c.OtherServerNames)
-	fill(&c.Store, deactivation.Store(cfg.Store))
-	fill(&c.Queue, l.Queue)
-	fill(&c.Logger, cfg.Logger)
-	// A nil service must not become an interface that is not nil.
-	if l.AccountData != nil {
-		fill(&c.AccountData, deactivation.AccountData(l.AccountData))
-	}
-	if l.Redaction != nil {
-		fill(&c.Redactions, deactivation.Redactions(l.Redaction))
-	}
-	if l.Membership != nil {
-		fill(&c.Forgetter, deactivation.Forgetter(l.Membership))
-	}
-	if l.Erasure != nil {
-		fill(&c.Eraser, deactivation.Eraser(l.Erasure))
 	}
 }
 

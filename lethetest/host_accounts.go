@@ -26,13 +26,16 @@ type Account struct {
 	Guest       bool
 	Admin       bool
 	Locked      bool
+
+	// Uploads maps the ID of each file that the user has uploaded to its content.
+	Uploads map[string]string
 }
 
 // SetAccount creates or replaces an account.
 func (h *Host) SetAccount(user matrix.UserID, account Account) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	account.Bindings = slices.Clone(account.Bindings)
+	account.Bindings, account.Uploads = slices.Clone(account.Bindings), maps.Clone(account.Uploads)
 	h.accounts[user] = &account
 }
 
@@ -41,7 +44,7 @@ func (h *Host) Account(user matrix.UserID) (Account, bool) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
 	account := *cmp.Or(h.accounts[user], &Account{})
-	account.Bindings = slices.Clone(account.Bindings)
+	account.Bindings, account.Uploads = slices.Clone(account.Bindings), maps.Clone(account.Uploads)
 	return account, h.accounts[user] != nil
 }
 
@@ -102,7 +105,25 @@ func (h *Host) Lock(ctx context.Context, user matrix.UserID) error {
 
 // EraseData implements [deactivation.Accounts].
 func (h *Host) EraseData(ctx context.Context, user matrix.UserID) error {
-	return h.update(ctx, user, func(account *Account) { account.DisplayName, account.Bindings = "", nil })
+	return h.update(ctx, user, func(account *Account) { account.Password, account.DisplayName, account.Bindings = "", "", nil })
+}
+
+// FreeAddresses fits [deactivation.Config.FreeAddresses].
+func (h *Host) FreeAddresses(ctx context.Context, user matrix.UserID) error {
+	return h.update(ctx, user, func(account *Account) { account.Bindings = nil })
+}
+
+// Uploads fits [deactivation.Config.Uploads].
+func (h *Host) Uploads(ctx context.Context, user matrix.UserID) iter.Seq2[string, error] {
+	return seq.Load(func() ([]string, error) {
+		account, _ := h.Account(user)
+		return slices.Sorted(maps.Keys(account.Uploads)), ctx.Err()
+	})
+}
+
+// DeleteUpload fits [deactivation.Config.DeleteUpload].
+func (h *Host) DeleteUpload(ctx context.Context, user matrix.UserID, id string) error {
+	return h.update(ctx, user, func(account *Account) { delete(account.Uploads, id) })
 }
 
 // Bindings implements [deactivation.Accounts].

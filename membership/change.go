@@ -3,8 +3,15 @@
 // leave (MSC4267).
 //
 // [Classify] and [DeactivatedLeave] are functions on values. A [Service] keeps
-// track of who has forgotten what. Its refusals are [*matrix.Error] values; any
-// other error comes from the host or the store, and the call may be made again.
+// track of who has forgotten what, and can have the host purge a room that no
+// local user remembers; see [Config.Purge]. Its refusals are [*matrix.Error]
+// values; any other error comes from the host or the store, and the call may be
+// made again.
+//
+// A purge is two jobs on the queue. The job "membership.purge" waits, checks
+// again and calls the host, and is also done when it finds that the room must
+// stay. The job "membership.purged" follows only a real purge, so its report is
+// how the queue's observer learns of one.
 package membership
 
 import (
@@ -44,7 +51,8 @@ const (
 	// on it only where a forgery would hurt nobody but the forger.
 	Deactivated Change = "deactivated"
 
-	// Invalid is no member event, or one with an unknown membership.
+	// Invalid is the result for an event that is not a member event, or whose
+	// membership is unknown.
 	Invalid Change = "invalid"
 )
 

@@ -14,17 +14,11 @@ import (
 // was never in, succeeds.
 // See https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3roomsroomidforget.
 func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) error {
-	if err := user.Validate(); err != nil {
+	if err := s.check(user, rooms); err != nil {
 		return err
-	}
-	if !s.local(user) {
-		return fmt.Errorf("membership: %q is not a user of Config.ServerName, %s, or of Config.OtherServerNames", user, s.cfg.ServerName)
 	}
 	var all []Forget
 	for _, room := range rooms {
-		if err := room.Validate(); err != nil {
-			return err
-		}
 		forgets, now, err := s.draft(ctx, user, room)
 		if err != nil {
 			return err
@@ -35,6 +29,53 @@ func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matri
 		all = append(all, forgets...)
 	}
 	return s.save(ctx, all)
+}
+
+// Import records rooms that a user forgot before the host had lethe, all or
+// none. It passes over a room that the user is in, and a room for which lethe
+// has a forget already, so a second run cannot hide a later stay.
+//
+// Import calls neither [Config.OnForget] nor [Config.OnAbandoned], and begins no
+// purge. [Service.Review] finds the abandoned ones among the rooms.
+func (s *Service) Import(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) error {
+	if err := s.check(user, rooms); err != nil {
+		return err
+	}
+	stored, err := s.forgets(ctx, user, rooms)
+	if err != nil {
+		return err
+	}
+	known := map[matrix.RoomID]bool{}
+	for _, f := range stored {
+		known[f.Room] = true
+	}
+	var all []Forget
+	for _, room := range rooms {
+		if known[room] {
+			continue
+		}
+		forgets, _, err := s.draft(ctx, user, room)
+		if err != nil {
+			return err
+		}
+		all = append(all, forgets...)
+	}
+	return s.store(ctx, all)
+}
+
+func (s *Service) check(user matrix.UserID, rooms []matrix.RoomID) error {
+	if err := user.Validate(); err != nil {
+		return err
+	}
+	if !s.local(user) {
+		return fmt.Errorf("membership: %q is not a user of Config.ServerName, %s, or of Config.OtherServerNames", user, s.cfg.ServerName)
+	}
+	for _, room := range rooms {
+		if err := room.Validate(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // draft returns the user's membership and, unless it is active, what to store.
@@ -76,24 +117,49 @@ func storedID(e matrix.Event) matrix.EventID {
 	return e.ID
 }
 
-func (s *Service) save(ctx context.Context, forgets []Forget) error {
+func (s *Service) store(ctx context.Context, forgets []Forget) error {
 	if len(forgets) == 0 {
 		return nil
 	}
 	if err := s.cfg.Store.SaveForgets(ctx, forgets); err != nil {
 		return fmt.Errorf("membership: saving the forget: %w", err)
 	}
-	if s.cfg.OnAbandoned == nil {
-		return nil
+	return nil
+}
+
+// save stores one user's forgets, and does what follows from them.
+func (s *Service) save(ctx context.Context, forgets []Forget) error {
+	if err := s.store(ctx, forgets); err != nil {
+		return err
 	}
 	for _, f := range slices.CompactFunc(slices.Clone(forgets), func(a, b Forget) bool { return a.Room == b.Room }) {
-		abandoned, err := s.abandoned(ctx, f.Room)
-		if err == nil && abandoned {
-			err = s.cfg.OnAbandoned(ctx, f.Room)
+		if err := s.tellHost(ctx, f.User, f.Room); err != nil {
+			return err
 		}
-		if err != nil {
-			return fmt.Errorf("membership: reporting an abandoned room: %w", err)
+		if err := s.Review(ctx, f.Room); err != nil {
+			return err
 		}
 	}
 	return nil
+}
+
+// tellHost passes on whether a room is forgotten, if the user has ever forgotten
+// it. A slow call could overwrite a newer answer, so each checks its own again.
+func (s *Service) tellHost(ctx context.Context, user matrix.UserID, room matrix.RoomID) error {
+	if s.cfg.OnForget == nil {
+		return nil
+	}
+	if forgets, err := s.forgets(ctx, user, []matrix.RoomID{room}); err != nil || len(forgets) == 0 {
+		return err
+	}
+	for told := -1; ; {
+		forgotten, err := s.Forgotten(ctx, user, room)
+		if err != nil || len(forgotten) == told {
+			return err
+		}
+		told = len(forgotten)
+		if err := s.cfg.OnForget(ctx, user, room, told > 0); err != nil {
+			return fmt.Errorf("membership: telling the host of a forget: %w", err)
+		}
+	}
 }

@@ -82,7 +82,7 @@ func TestTheHookAsksForRedeliveryOnlyWhenThatCanHelp(t *testing.T) {
 		memrig.Case(t, tc.name, func(t *testing.T, r *memrig.Rig) {
 			var logged strings.Builder
 			leave := r.Leave(play(r, "join"), memrig.Bob)
-			r.Config.Membership.Logger = slog.New(slog.NewTextHandler(&logged, nil))
+			r.Config.Logger = slog.New(slog.NewTextHandler(&logged, nil))
 			r.Config.Membership.Host = failingHost{r.Host, tc.err, func(matrix.Event) bool { return true }}
 			autoForget(r)
 			err := r.OnEvent(t.Context(), leave)

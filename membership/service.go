@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"log/slog"
+	"time"
 
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/matrix"
@@ -26,13 +26,14 @@ type Host interface {
 
 // A Forget says that a user forgot a room after one of their member events.
 //
-// Forgetting records every join, invite and knock so far, and holds until one
-// turns up that is not among them. So it needs no undoing, and no order between
-// events that may be delivered late or twice.
+// Forgetting a room stores one Forget for each join, invite and knock that the
+// user has had there. The room counts as forgotten for as long as every such
+// event has a Forget. A later join has none, so nothing needs to be undone, and
+// events may be delivered late or twice.
 type Forget struct {
 	User  matrix.UserID
 	Room  matrix.RoomID
-	After matrix.EventID // or a well-formed stand-in; opaque to a store
+	After matrix.EventID // the member event, or a well-formed stand-in for its ID; opaque to a store
 }
 
 // A Store keeps forgets. Each call is atomic and durable.
@@ -44,29 +45,7 @@ type Store interface {
 	Forgets(ctx context.Context, user matrix.UserID, rooms []matrix.RoomID) ([]Forget, error)
 }
 
-// Config configures a [Service].
-type Config struct {
-	ServerName matrix.ServerName // required; its users are the local ones
-	Host       Host              // required
-	Store      Store             // required
-
-	// OtherServerNames lists further names whose users are local too.
-	OtherServerNames matrix.ServerNames
-
-	// AutoForget forgets a room whenever a local user leaves it, rejects an
-	// invite, or is kicked or banned. It does not reach back to earlier leaves.
-	AutoForget bool
-
-	// OnAbandoned, if set, is called after a forget that leaves no local user
-	// who remembers the room, so that the host may purge it. It may be called
-	// again for the same room, and someone may be joining meanwhile. An error
-	// fails the call that forgot, though the forget stands.
-	OnAbandoned func(ctx context.Context, room matrix.RoomID) error
-
-	Logger *slog.Logger // optional
-}
-
-// A Service forgets rooms. It is safe for concurrent use.
+// A Service forgets rooms, and purges those that are abandoned. It is safe for concurrent use.
 type Service struct {
 	hook
 	cfg       Config
@@ -74,15 +53,22 @@ type Service struct {
 	witnesses witnesses
 }
 
-// New returns a service.
+// New returns a service. With cfg.Purge set, it registers its background work
+// with cfg.Queue.
 func New(cfg Config) (*Service, error) {
 	required := need.Fields{"ServerName": cfg.ServerName != "", "Host": cfg.Host != nil, "Store": cfg.Store != nil}
+	required["Queue"] = cfg.Queue != nil || cfg.Purge == nil
 	if err := required.Check("membership"); err != nil {
 		return nil, err
 	}
 	cfg.Logger = need.Logger(cfg.Logger)
+	cfg.PurgeAfter = need.Positive(cfg.PurgeAfter, 7*24*time.Hour)
 	s := &Service{cfg: cfg, names: append(matrix.ServerNames{cfg.ServerName}, cfg.OtherServerNames...)}
 	s.hook = hookOf(s)
+	if cfg.Purge != nil {
+		s.handle(kindPurge, s.purge)
+		s.handle(kindPurged, s.afterPurge)
+	}
 	return s, nil
 }
 
@@ -94,26 +80,31 @@ func (s *Service) local(user matrix.UserID) bool {
 func (s *Service) AutoForget() bool { return s.cfg.AutoForget }
 
 // OnEvent forgets a room after a local user's leave or ban, if AutoForget is on
-// and the user has not come back. Call it for every event once it is stored: at
+// and the user has not come back. It tells [Config.OnForget] of a user who has
+// entered a forgotten room again. Call it for every event once it is stored: at
 // least once, in any order. OnEvent reads only the event's room, type, state key
 // and content.
 //
 // An error means that the event must be delivered again. A failure that matches
 // [matrix.ErrPermanent] is logged instead, since a second delivery cannot help.
 func (s *Service) OnEvent(ctx context.Context, e matrix.Event) error {
-	if !s.cfg.AutoForget {
+	if !s.cfg.AutoForget && s.cfg.OnForget == nil {
 		return nil
 	}
-	if m := e.Membership(); m != matrix.Leave && m != matrix.Ban {
+	m := e.Membership()
+	if local := m != "" && s.local(matrix.UserID(*e.StateKey)) && e.Room.Validate() == nil; !local {
 		return nil
 	}
 	user := matrix.UserID(*e.StateKey)
-	if local := s.local(user) && e.Room.Validate() == nil; !local {
-		return nil
-	}
-	forgets, _, err := s.draft(ctx, user, e.Room)
-	if err == nil {
-		err = s.save(ctx, forgets)
+	var err error
+	switch {
+	case m.Active():
+		err = s.tellHost(ctx, user, e.Room)
+	case s.cfg.AutoForget && (m == matrix.Leave || m == matrix.Ban):
+		var forgets []Forget
+		if forgets, _, err = s.draft(ctx, user, e.Room); err == nil {
+			err = s.save(ctx, forgets)
+		}
 	}
 	if errors.Is(err, matrix.ErrPermanent) {
 		s.cfg.Logger.ErrorContext(ctx, "a membership change could not be handled", "user", user, "room", e.Room, "error", err)

@@ -1,9 +1,12 @@
 package memstore
 
 import (
+	"cmp"
 	"context"
+	"maps"
 	"slices"
 
+	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -73,4 +76,32 @@ func (s *Store) Deactivation(ctx context.Context, user matrix.UserID) (r deactiv
 // DeleteDeactivation implements [deactivation.Store].
 func (s *Store) DeleteDeactivation(ctx context.Context, user matrix.UserID) error {
 	return s.do(ctx, func() { delete(s.deactivations, user) })
+}
+
+// Deactivations is the optional method that [deactivation.Store] describes.
+func (s *Store) Deactivations(ctx context.Context, after matrix.UserID, limit int) (records []deactivation.Record, err error) {
+	err = s.do(ctx, func() {
+		for user, r := range s.deactivations {
+			if user > after {
+				records = append(records, r)
+			}
+		}
+	})
+	slices.SortFunc(records, func(a, b deactivation.Record) int { return cmp.Compare(a.User, b.User) })
+	return records[:min(len(records), max(limit, 0))], err
+}
+
+// PurgeAccountData removes some users' account data for a room that has been
+// purged. It leaves no tombstones, since no client is shown that room.
+func (s *Store) PurgeAccountData(ctx context.Context, room matrix.RoomID, users []matrix.UserID) error {
+	if err := room.Validate(); err != nil {
+		return err // the empty room ID would select the global data
+	}
+	return s.do(ctx, func() {
+		for _, user := range users {
+			if u := s.accountData[user]; u != nil {
+				maps.DeleteFunc(u.rows, func(key accountdata.Key, _ row) bool { return key.Room == room })
+			}
+		}
+	})
 }

@@ -87,3 +87,30 @@ func (s *Store) DeleteDeactivation(ctx context.Context, user matrix.UserID) erro
 	_, err := s.exec(ctx, `DELETE FROM lethe_deactivations WHERE user_id = $1`, string(user))
 	return err
 }
+
+// Deactivations is the optional method that [deactivation.Store] describes.
+func (s *Store) Deactivations(ctx context.Context, after matrix.UserID, limit int) ([]deactivation.Record, error) {
+	scan := func(row scanner) (r deactivation.Record, err error) {
+		var since int64
+		err = row.Scan(&r.User, &since, &r.Erase)
+		r.Since = time.UnixMicro(since)
+		return r, err
+	}
+	return read(ctx, s, scan, `
+		SELECT user_id, since, erase FROM lethe_deactivations
+		WHERE user_id > $1 ORDER BY user_id LIMIT $2`,
+		string(after), max(limit, 0))
+}
+
+// PurgeAccountData removes some users' account data for a room that has been
+// purged. It leaves no tombstones, since no client is shown that room.
+func (s *Store) PurgeAccountData(ctx context.Context, room matrix.RoomID, users []matrix.UserID) error {
+	if err := room.Validate(); err != nil {
+		return err // the empty room ID would select the global data
+	}
+	_, err := s.exec(ctx, `
+		DELETE FROM lethe_account_data
+		WHERE room_id = $1 AND user_id {in}(SELECT value FROM {elements}($2)){/in}`,
+		string(room), list(users))
+	return err
+}

@@ -52,6 +52,9 @@ func (s *Service) Authorize(ctx context.Context, caller matrix.Caller, req Reque
 	}
 	user := caller.User
 	if user == "" || s.cfg.SkipAuth == nil || !s.cfg.SkipAuth(caller) {
+		if s.cfg.Auth == nil {
+			return "", matrix.Errorf(403, "M_FORBIDDEN", "this server does not let users deactivate their own accounts")
+		}
 		proved, err := s.cfg.Auth.Verify(ctx, caller, req.Auth)
 		if err != nil {
 			return "", fmt.Errorf("deactivation: authenticating: %w", err)

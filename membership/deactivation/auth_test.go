@@ -187,3 +187,15 @@ func TestAnAccountThatDoesNotExistIsRefused(t *testing.T) {
 		}
 	})
 }
+
+func TestWithoutAuthOnlyTheHostDeactivates(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		r.Config.Deactivation.Auth = nil
+		r.Config.Deactivation.SkipAuth = func(c matrix.Caller) bool { return c.User == memrig.Bob }
+		r.Restart()
+		deactivate(r, "").Want(403, "M_FORBIDDEN")
+		r.Do("", "POST", path, body(`,"user":"alice"`, "")).Want(403, "M_FORBIDDEN")
+		wantUntouched(t, r)
+		r.Do(memrig.Bob, "POST", path, "").OK()
+	})
+}

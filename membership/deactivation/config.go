@@ -13,19 +13,33 @@ import (
 // Accounts is the homeserver's side of an account. Each method is idempotent,
 // and succeeds when there is nothing to do.
 type Accounts interface {
-	// Lock durably ends every token and every way to log in: password, single
-	// sign-on, login tokens, application services. It also removes devices and
-	// pushers. It leaves no room.
+	// Lock closes the account for good. It is not the reversible account locking
+	// of the specification. It durably ends every token and every way to log in:
+	// password, single sign-on, login tokens, application services. It also
+	// removes devices and pushers. It does not make the user leave any room.
 	Lock(ctx context.Context, user matrix.UserID) error
 
 	// Bindings returns one Binding for each identity server that each of the
-	// user's 3PIDs was bound to, and one without IDServer for a 3PID of which
-	// the host does not know that.
+	// user's 3PIDs was bound to. A 3PID that the host knows was never bound has
+	// one Binding with NeverBound set. A 3PID of which the host does not know
+	// whether or where it was bound has one Binding without IDServer.
 	Bindings(ctx context.Context, user matrix.UserID) ([]Binding, error)
 
-	// EraseData removes the user's contact 3PIDs and profile, without sending
-	// anything into rooms, and whatever account data, tags and push rules
-	// [Config.AccountData] does not reach.
+	// EraseData removes all that the host keeps of the user apart from events,
+	// and sends nothing into rooms. That is:
+	//
+	//   - contact 3PIDs, and the record of where they were bound;
+	//   - the profile, with its custom fields, and the user directory's entry;
+	//   - the password hash;
+	//   - key backups, cross-signing keys, and what is left of device keys and
+	//     of messages to the user's devices;
+	//   - stored filters, presence and notifications;
+	//   - the record of visits: IP addresses, user agents and their times;
+	//   - whatever account data, tags and push rules [Config.AccountData] does
+	//     not reach.
+	//
+	// The user ID stays taken, so that nobody can register it again. Uploads
+	// are left to [Config.DeleteUpload].
 	EraseData(ctx context.Context, user matrix.UserID) error
 }
 
@@ -35,15 +49,24 @@ type Binding struct {
 	Medium   string // "email" or "msisdn"
 	Address  string
 	IDServer string // a server name, optionally with a path
+
+	// NeverBound says that the host knows of the 3PID only as a contact address,
+	// so that there is nothing to unbind. An identity server that the request
+	// names is still asked, since a client can bind without the host.
+	NeverBound bool
 }
 
 // A Host is the homeserver's side of leaving rooms. Its methods are called
 // concurrently.
 type Host interface {
 	// Rooms yields each room that a user has joined, is invited to or has
-	// knocked on, with that membership. Order, repeats and other rooms of the
-	// user's do not matter, but it must hold every room that was entered by an
-	// event already passed to [Service.OnEvent].
+	// knocked on, with that membership. Order and repeats do not matter, but the
+	// listing must hold every room that was entered by an event already passed
+	// to [Service.OnEvent].
+	//
+	// A host that wants to hear of abandoned rooms also yields the rooms that
+	// the user has left or is banned from, with that membership. Otherwise such
+	// a room is not found abandoned until another user forgets it.
 	Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[Room, error]
 
 	// State returns a room's current state at keys, as [matrix.State]
@@ -69,9 +92,14 @@ type Record struct {
 }
 
 // A Store keeps records. Each call is atomic and durable.
+//
+// [Service.List] needs one more method, which returns up to limit records of the
+// users whose IDs sort after a given one, in the byte order of those IDs:
+//
+//	Deactivations(ctx context.Context, after matrix.UserID, limit int) ([]Record, error)
 type Store interface {
-	// SaveDeactivation stores r. If the user has a record already, that keeps
-	// its Since, and has Erase if either does.
+	// SaveDeactivation stores r. If the user has a record already, the stored
+	// record keeps its Since, and has Erase set if either record has.
 	SaveDeactivation(ctx context.Context, r Record) error
 
 	// Deactivation returns a user's record, and whether there is one.
@@ -118,12 +146,11 @@ type Redactions interface {
 }
 
 // Config configures a [Service]. A number that is not positive takes its
-// default.
+// default. The functions are called concurrently.
 type Config struct {
 	ServerName matrix.ServerName // required; its users are the local ones
 	Host       Host              // required
 	Accounts   Accounts          // required
-	Auth       Verifier          // required
 	Store      Store             // required
 	Queue      *queue.Queue      // required
 	Eraser     Eraser            // required
@@ -138,6 +165,11 @@ type Config struct {
 	// whoever registers that name later is made to leave every room.
 	Exists func(ctx context.Context, user matrix.UserID) (bool, error)
 
+	// Auth checks the credentials of a user who asks to be deactivated. A host
+	// that deactivates only from its own tools leaves it nil; [Service.Authorize]
+	// then refuses every caller whom SkipAuth does not let through.
+	Auth Verifier
+
 	AccountData AccountData // optional
 	Redactions  Redactions  // optional
 	Unbinder    Unbinder    // optional; without it, a user with a 3PID gets "no-support"
@@ -150,12 +182,46 @@ type Config struct {
 	// error: a [*matrix.Error], for the client to read.
 	Veto func(ctx context.Context, user matrix.UserID) error
 
+	// FreeAddresses, if set, removes the user's contact 3PIDs, so that another
+	// account can add them. It is called for every deactivation, with or without
+	// erase, once the unbinds are stored. It is idempotent.
+	FreeAddresses func(ctx context.Context, user matrix.UserID) error
+
+	// Uploads, if set, yields an ID of the host's choice, in UTF-8, for each file
+	// that the user has uploaded. Order and repeats do not matter. Without
+	// DeleteUpload, it serves only [Service.DryRun].
+	Uploads func(ctx context.Context, user matrix.UserID) iter.Seq2[string, error]
+
+	// DeleteUpload, if set, turns on deleting the uploads of a user who asked
+	// for erase, and needs Uploads. It deletes one upload with its thumbnails. A
+	// stored file that another upload shares must stay for that other upload; the
+	// host makes sure that none comes to share the file while it is deleted.
+	//
+	// DeleteUpload is called again after an error or a crash, even if Uploads no
+	// longer yields the ID, and succeeds when nothing is left. So it should
+	// delete files first, and last the row that says where they are.
+	DeleteUpload func(ctx context.Context, user matrix.UserID, id string) error
+
+	// DeleteUploadsAfter is how long uploads stay after the erasure, during which
+	// [Service.Cancel] saves them. By default they are deleted at once.
+	DeleteUploadsAfter time.Duration
+
+	// Review, if set, is given the rooms that the user had left before, which a
+	// deactivated user no longer keeps from being abandoned. It is the Review
+	// method of a *membership.Service, and lethe.New fills it in.
+	Review func(ctx context.Context, rooms ...matrix.RoomID) error
+
+	// OnFinished, if set, is called on the queue when all the work of a request
+	// is done or given up; p.GivenUp tells which. It is called again after an
+	// error, a crash or another request. It may call [Service.Cancel].
+	OnFinished func(ctx context.Context, p Progress) error
+
 	// MarkerNames chooses how leaves spell the marker of MSC3759; by default,
 	// with the unstable name. NoMarker leaves it out.
 	MarkerNames matrix.Names
 	NoMarker    bool
 
-	Batch int // leaves in one call of Host.Send; default 100
+	Batch int // rooms or uploads in one job, and leaves in one call of Host.Send; default 100
 
 	// UnbindDeadline bounds all unbinding before the response; default 10 s.
 	// What is left is retried for UnbindRetry, default 24 h, and then dropped.

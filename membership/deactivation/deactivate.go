@@ -84,6 +84,39 @@ func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Reques
 	return Result{Unbind: result}, nil
 }
 
+// Import records accounts that the host deactivated before it had lethe. It
+// sends nothing, unbinds nothing, deletes nothing and queues no work; a call of
+// [Service.Deactivate] does all that for an imported account. From the import
+// on, the user's invites are rejected, and the user keeps no room from being
+// abandoned. Importing again is harmless, and a zero Since means now.
+//
+// A record with Erase puts the user's erasure in force from now, unless one is
+// in force already. To date an erasure back, import it into package erasure
+// first. Import refuses the users whom Deactivate refuses, and then stores none
+// of the records.
+func (s *Service) Import(ctx context.Context, records ...Record) error {
+	for _, r := range records {
+		if err := s.checkAccount(ctx, r.User); err != nil {
+			return fmt.Errorf("deactivation: importing %q: %w", r.User, err)
+		}
+	}
+	for _, r := range records {
+		if r.Since.IsZero() {
+			r.Since = time.Now()
+		}
+		// No job would make up for an erasure that a crash left out.
+		if r.Erase {
+			if err := s.cfg.Eraser.Erase(ctx, r.User); err != nil {
+				return fmt.Errorf("deactivation: importing %q: %w", r.User, err)
+			}
+		}
+		if err := s.cfg.Store.SaveDeactivation(ctx, r); err != nil {
+			return fmt.Errorf("deactivation: importing %q: %w", r.User, err)
+		}
+	}
+	return nil
+}
+
 // checkAccount refuses a user who cannot be deactivated.
 func (s *Service) checkAccount(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
@@ -109,6 +142,9 @@ func (s *Service) checkAccount(ctx context.Context, user matrix.UserID) error {
 // record of their 3PIDs.
 func (s *Service) queueWork(ctx context.Context, user matrix.UserID, with []queue.Job) error {
 	work := []queue.Job{{ID: queue.ID{User: user, Kind: kindAccount}}, {ID: queue.ID{User: user, Kind: kindRooms}}}
+	if s.cfg.OnFinished != nil {
+		work = append(work, queue.Job{ID: queue.ID{User: user, Kind: kindFinish}})
+	}
 	return s.cfg.Queue.Put(ctx, append(work, with...)...)
 }
 
@@ -147,8 +183,21 @@ func (s *Service) lock(ctx context.Context, r Record) error {
 // closeAccount locks again: the request may have died first, or a login may have
 // been under way.
 func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) error {
-	if err := s.lock(ctx, r); err != nil || !r.Erase {
+	if err := s.lock(ctx, r); err != nil {
 		return err
+	}
+	if s.cfg.FreeAddresses != nil {
+		if err := s.cfg.FreeAddresses(ctx, r.User); err != nil {
+			return fmt.Errorf("freeing the account's addresses: %w", err)
+		}
+	}
+	if !r.Erase {
+		return nil
+	}
+	if s.cfg.DeleteUpload != nil {
+		if err := s.cfg.Queue.Add(ctx, queue.Job{ID: queue.ID{User: r.User, Kind: kindUploads}}); err != nil {
+			return err
+		}
 	}
 	if err := s.cfg.Accounts.EraseData(ctx, r.User); err != nil {
 		return fmt.Errorf("erasing the account's data: %w", err)

@@ -14,7 +14,8 @@ import (
 	"github.com/lethe/lethe/queue"
 )
 
-// leaves is the data of a job that leaves rooms and forgets them.
+// leaves is the data of a job that leaves rooms and forgets them, or reviews
+// rooms that were left earlier.
 type leaves struct {
 	Rooms []matrix.RoomID `json:"rooms"`
 }

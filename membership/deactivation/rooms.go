@@ -2,10 +2,12 @@ package deactivation
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
 
+	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
@@ -13,7 +15,8 @@ import (
 
 // listing is the data of the job that lists a user's rooms.
 type listing struct {
-	Again bool `json:"again"` // the rooms have been queued before
+	Again bool `json:"again"`           // the rooms have been queued before
+	Total int  `json:"total,omitempty"` // how many the first listing found
 }
 
 // listRooms queues the user's leaves, waits for them, and lists again until no
@@ -33,7 +36,7 @@ func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error
 			return outbox.Wait(job, waiting)
 		}
 	}
-	rooms, err := s.rooms(ctx, job.User)
+	rooms, left, err := s.rooms(ctx, job.User)
 	if err != nil {
 		return err
 	}
@@ -41,28 +44,72 @@ func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error
 		if err := s.dropSettled(ctx, job.User, rooms); err != nil || len(rooms) == 0 {
 			return err
 		}
+	} else if err := s.queueReviews(ctx, job.User, left); err != nil {
+		return err
 	}
+	total := max(data.Total, len(rooms))
 	if err := s.dropQueued(ctx, job.User, rooms); err != nil {
 		return err
 	}
 	if err := s.cfg.Queue.Add(ctx, s.leaveJobs(job.User, rooms, !data.Again)...); err != nil {
 		return err
 	}
-	job.Data = outbox.Encode(listing{Again: true})
+	job.Data = outbox.Encode(listing{Again: true, Total: total})
 	return outbox.Wait(job, waiting)
 }
 
-func (s *Service) rooms(ctx context.Context, user matrix.UserID) (map[matrix.RoomID]matrix.Membership, error) {
-	rooms := map[matrix.RoomID]matrix.Membership{}
+// rooms returns the rooms that the user is in, and those that the user has left.
+func (s *Service) rooms(ctx context.Context, user matrix.UserID) (in map[matrix.RoomID]matrix.Membership, left []matrix.RoomID, err error) {
+	in = map[matrix.RoomID]matrix.Membership{}
 	for room, err := range s.cfg.Host.Rooms(ctx, user) {
 		if err != nil {
-			return nil, fmt.Errorf("listing rooms: %w", err)
+			return nil, nil, fmt.Errorf("listing rooms: %w", err)
 		}
 		if room.Membership.Active() {
-			rooms[room.ID] = room.Membership
+			in[room.ID] = room.Membership
+		} else {
+			left = append(left, room.ID)
 		}
 	}
-	return rooms, nil
+	slices.Sort(left)
+	return in, slices.Compact(left), nil
+}
+
+// queueReviews has rooms checked for being abandoned. They are not forgotten, so
+// a user who is reactivated in time still has them.
+func (s *Service) queueReviews(ctx context.Context, user matrix.UserID, rooms []matrix.RoomID) error {
+	if s.cfg.Review == nil {
+		return nil
+	}
+	var jobs []queue.Job
+	for chunk := range slices.Chunk(rooms, s.cfg.Batch) {
+		id := queue.ID{User: user, Kind: kindReview, Item: digest.Of(chunk...)}
+		jobs = append(jobs, whenIdle(queue.Job{ID: id, Data: outbox.Encode(leaves{chunk})}))
+	}
+	return s.cfg.Queue.Add(ctx, jobs...)
+}
+
+func (s *Service) review(ctx context.Context, job *queue.Job, _ Record) error {
+	data, err := outbox.Decode[leaves](job)
+	if err != nil {
+		return err
+	}
+	data.Rooms, err = tryEach(data.Rooms, func(room matrix.RoomID) error { return s.cfg.Review(ctx, room) })
+	job.Data = outbox.Encode(data)
+	return err
+}
+
+// tryEach returns the items for which try failed, and one of the errors. That
+// error is permanent only if all are, so that no item is given up for another.
+func tryEach[T any](items []T, try func(T) error) (failed []T, failure error) {
+	for _, item := range items {
+		if err := try(item); err != nil {
+			if failed = append(failed, item); failure == nil || errors.Is(failure, matrix.ErrPermanent) {
+				failure = err
+			}
+		}
+	}
+	return failed, failure
 }
 
 // dropQueued takes out the rooms that a pending job is leaving, for an earlier

@@ -21,9 +21,14 @@ const (
 	kindEntered = "deactivation.entered" // queue a leave for a room that was entered later
 	kindLeave   = "deactivation.leave"
 	kindUnbind  = "deactivation.unbind"
+	kindReview  = "deactivation.review"  // check whether rooms that were left earlier are abandoned
+	kindUploads = "deactivation.uploads" // list uploads until none is left
+	kindDelete  = "deactivation.delete"  // delete some uploads
+	kindFinish  = "deactivation.finish"  // wait for the rest, and tell the host
 )
 
-var kinds = []string{kindRequest, kindAccount, kindRooms, kindEntered, kindLeave, kindUnbind}
+// kinds has each kind before the kinds that its jobs add.
+var kinds = []string{kindRequest, kindAccount, kindRooms, kindEntered, kindLeave, kindReview, kindUploads, kindDelete, kindUnbind, kindFinish}
 
 // A Service deactivates accounts. It is safe for concurrent use.
 type Service struct {
@@ -39,8 +44,9 @@ type Service struct {
 func New(cfg Config) (*Service, error) {
 	required := need.Fields{
 		"ServerName": cfg.ServerName != "", "Host": cfg.Host != nil, "Accounts": cfg.Accounts != nil,
-		"Auth": cfg.Auth != nil, "Store": cfg.Store != nil, "Queue": cfg.Queue != nil,
+		"Store": cfg.Store != nil, "Queue": cfg.Queue != nil,
 		"Eraser": cfg.Eraser != nil, "Forgetter": cfg.Forgetter != nil,
+		"Uploads": cfg.Uploads != nil || cfg.DeleteUpload == nil,
 	}
 	if err := required.Check("deactivation"); err != nil {
 		return nil, err
@@ -56,6 +62,17 @@ func New(cfg Config) (*Service, error) {
 	s.handle(kindEntered, s.whileDeactivated(s.queueLeave))
 	s.handle(kindLeave, s.whileDeactivated(s.leave))
 	s.handle(kindUnbind, s.retryUnbind)
+	// Work that is turned off has no handler, and waits for a process that has it on.
+	if cfg.Review != nil {
+		s.handle(kindReview, s.whileDeactivated(s.review))
+	}
+	if cfg.DeleteUpload != nil {
+		s.handle(kindUploads, s.whileDeactivated(s.listUploads))
+		s.handle(kindDelete, s.whileDeactivated(s.deleteUploads))
+	}
+	if cfg.OnFinished != nil {
+		s.handle(kindFinish, s.finish)
+	}
 	return s, nil
 }
 
@@ -105,8 +122,9 @@ func (s *Service) record(ctx context.Context, user matrix.UserID) (Record, bool,
 }
 
 // Cancel is for reactivation: it drops whatever is still queued, and waits for
-// the attempts under way in this process. Call it before unlocking the account.
-// It undoes nothing: left rooms stay left, and erased events erased.
+// the attempts under way in this process. Call it before the host opens the
+// account again. It undoes nothing: left rooms stay left, erased events stay
+// erased, and deleted uploads stay deleted.
 func (s *Service) Cancel(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
 		return nil

@@ -22,7 +22,7 @@ type UnbindResult string
 
 // The results.
 const (
-	UnbindSuccess   UnbindResult = "success"    // every 3PID was unbound, or there was none
+	UnbindSuccess   UnbindResult = "success"    // every 3PID was unbound, or none was bound
 	UnbindNoSupport UnbindResult = "no-support" // anything else
 )
 
@@ -53,13 +53,16 @@ func (s *Service) planUnbinds(ctx context.Context, user matrix.UserID, idServer 
 	}
 	result := UnbindSuccess
 	for _, b := range bindings {
+		if b.NeverBound && idServer == "" {
+			continue
+		}
 		if b.IDServer = cmp.Or(idServer, b.IDServer); b.IDServer == "" || s.cfg.Unbinder == nil {
 			result = UnbindNoSupport
 			continue
 		}
 		id := queue.ID{User: user, Kind: kindUnbind, Item: digest.Of(string(user), b.Medium, b.Address, b.IDServer)}
 		if !slices.ContainsFunc(jobs, func(job queue.Job) bool { return job.ID == id }) {
-			jobs = append(jobs, queue.Job{ID: id, Added: time.Now(), Data: outbox.Encode(binding(b))})
+			jobs = append(jobs, queue.Job{ID: id, Added: time.Now(), Data: outbox.Encode(binding{b.Medium, b.Address, b.IDServer})})
 		}
 	}
 	return jobs, result, nil
@@ -114,7 +117,7 @@ func (s *Service) unbind(ctx context.Context, job *queue.Job) error {
 	if s.cfg.Unbinder == nil {
 		return fmt.Errorf("%w: no Unbinder is configured", matrix.ErrPermanent)
 	}
-	if err := s.cfg.Unbinder.Unbind(ctx, job.User, Binding(b)); err != nil {
+	if err := s.cfg.Unbinder.Unbind(ctx, job.User, Binding{Medium: b.Medium, Address: b.Address, IDServer: b.IDServer}); err != nil {
 		return scrubbed{err, b.Address}
 	}
 	return nil

@@ -140,3 +140,40 @@ func TestAnAddressIsDroppedInTheEndAndNeverLogged(t *testing.T) {
 		}
 	})
 }
+
+func TestAnAddressThatWasNeverBoundIsNoFailure(t *testing.T) {
+	never := deactivation.Binding{Medium: "email", Address: "contact@example.org", NeverBound: true}
+	for _, tc := range []struct {
+		name, idServer string
+		bindings       []deactivation.Binding
+		want           string
+	}{
+		{"alone", "", []deactivation.Binding{never}, "success []"},
+		{"beside one whose binding is unknown", "", []deactivation.Binding{never, email("")}, "no-support []"},
+		{"with a server given", "given", []deactivation.Binding{never}, "success [given]"},
+	} {
+		memrig.Case(t, tc.name, func(t *testing.T, r *memrig.Rig) {
+			servers := bind(r, tc.bindings...)
+			result := deactivate(r, fmt.Sprintf(`,"id_server":%q`, tc.idServer)).OK().Get("id_server_unbind_result").Str
+			if got := fmt.Sprint(result, " ", servers.asked); got != tc.want {
+				t.Errorf("got %s, want %s", got, tc.want)
+			}
+		})
+	}
+}
+
+func TestAddressesAreFreedWithoutEraseAndStillUnbound(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		r.Config.Deactivation.FreeAddresses = r.Host.FreeAddresses
+		servers := bind(r, email("down"))
+		deactivate(r, "").OK()
+		r.Drain()
+		if account, _ := r.Host.Account(memrig.Alice); account.Bindings != nil || account.DisplayName != "Alice" {
+			t.Errorf("the account is %+v", account)
+		}
+		servers.recovered = true
+		if r.Settle(); len(servers.asked) != 2 {
+			t.Errorf("asked %v, want a retry", servers.asked)
+		}
+	})
+}
