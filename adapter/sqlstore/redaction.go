@@ -87,13 +87,17 @@ func (s *Store) DeleteOrders(ctx context.Context, room matrix.RoomID, ids []reda
 	for _, id := range ids {
 		parents[id.Key] = append(parents[id.Key], id.Parent)
 	}
+	query := `DELETE FROM lethe_orders WHERE room_id = $1 AND order_key = $2 AND parent_id IN (SELECT value FROM {elements}($3))`
+	if s.dialect == PostgreSQL {
+		// For the query above its planner would read all of the room's orders.
+		query = `
+			DELETE FROM lethe_orders WHERE ctid {in}(
+				SELECT (SELECT ctid FROM lethe_orders WHERE room_id = $1 AND parent_id = value AND order_key = $2)
+				FROM {elements}($3)){/in}`
+	}
 	return s.write(ctx, func(tx tx) error {
 		for _, key := range slices.Sorted(maps.Keys(parents)) {
-			_, err := tx.exec(ctx, `
-				DELETE FROM lethe_orders WHERE room_id = $1 AND order_key = $2
-				AND parent_id {in}(SELECT value FROM {elements}($3)){/in}`,
-				string(room), key, list(parents[key]))
-			if err != nil {
+			if _, err := tx.exec(ctx, query, string(room), key, list(parents[key])); err != nil {
 				return err
 			}
 		}

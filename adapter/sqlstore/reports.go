@@ -29,11 +29,16 @@ func (s *Store) SaveReport(ctx context.Context, id string, parts map[string][]by
 		if err != nil {
 			return err
 		}
-		// This waits for no row, so it needs no order.
+		// This waits for no row, so it needs no order. Given the two columns of the
+		// key instead of a row's address, PostgreSQL would scan the table.
+		row := "rowid"
+		if s.dialect == PostgreSQL {
+			row = "ctid"
+		}
 		_, err = tx.exec(ctx, `
-			DELETE FROM lethe_reports WHERE (report_id, part) IN (
-				SELECT report_id, part FROM lethe_reports WHERE expires_at <= $1
-				ORDER BY expires_at LIMIT 1000 {skip locked})`,
+			DELETE FROM lethe_reports WHERE `+row+` {in}(
+				SELECT `+row+` FROM lethe_reports WHERE expires_at <= $1
+				ORDER BY expires_at LIMIT 1000 {skip locked}){/in}`,
 			time.Now().UnixMicro())
 		return err
 	})

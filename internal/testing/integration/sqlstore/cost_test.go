@@ -17,6 +17,7 @@ import (
 	"github.com/lethe/lethe/internal/testing/integration/sqlrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
+	"github.com/lethe/lethe/redaction"
 )
 
 // These tests judge query plans by their effect: the pages that the database
@@ -62,6 +63,7 @@ func crowdTables(t *testing.T, d sqlrig.Database, db *sql.DB) {
 	}
 	fill("lethe_orders", "'"+string(busyRoom)+"', ID, 'key', NOTHING, NOTHING, FALSE, NOTHING, ALICE, 0, NOTHING, NOTHING")
 	fill("lethe_transactions", "ID, '$event', 9000000000000000000 + i")
+	fill("lethe_reports", "ID, 'part', 9000000000000000000 + i, NOTHING")
 	fill("lethe_forgets", "ALICE, ID, '$event'")
 	fill("lethe_erasures", "ID, 1, 2")
 	fill("lethe_deactivations", "ID, 1, TRUE")
@@ -120,6 +122,11 @@ func hotReads(ctx context.Context, s *sqlstore.Store) calls {
 func everydayCalls(ctx context.Context, s *sqlstore.Store) calls {
 	all := hotReads(ctx, s)
 	all["SaveTransaction"] = func() error { return s.SaveTransaction(ctx, "key", "$event", time.Now()) }
+	all["SaveReport"] = func() error { return s.SaveReport(ctx, "id", map[string][]byte{"part": nil}, time.Now()) }
+	all["Report"] = func() error { return only(s.Report(ctx, wide+"77")) }
+	order := redaction.OrderID{Parent: matrix.EventID(wide + "78"), Key: "key"}
+	all["RoomOrders"] = func() error { return only(s.RoomOrders(ctx, busyRoom, order, 5)) }
+	all["DeleteOrders"] = func() error { return s.DeleteOrders(ctx, busyRoom, []redaction.OrderID{order}) }
 	all["PruneTombstones"] = func() error {
 		entry := accountdata.Entry{Key: accountdata.Key{User: sqlrig.Bob, Type: "gone"}, Content: []byte("{}")}
 		return errors.Join(s.PutAccountData(ctx, entry), s.PruneTombstones(ctx, time.Now().Add(time.Hour)))
