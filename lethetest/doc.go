@@ -43,6 +43,14 @@
 // [TestRedactionStore], [TestMembershipStore], [TestErasureStore],
 // [TestDeactivationStore], [TestQueueStore] and [TestLookup].
 //
+// # The wiring
+//
+// [TestWiring] runs against the host's finished handler. It names what is wrong if
+// the middleware is missing or misplaced, if the event hook is not fed, or if Run
+// is not running:
+//
+//	lethetest.TestWiring(t, lethetest.Wiring{Handler: server.Handler, Lethe: server.Lethe}, fixture)
+//
 // # What stays in storage
 //
 // [TestResidue] runs against the host's finished handler. It plants words in each

@@ -142,6 +142,7 @@ func New(cfg Config) (*API, error) {
 // [slog.Default] if Config.Logger is not set.
 func (a *API) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		web.Trace(r)
 		matches := a.match(r)
 		if len(matches) == 0 {
 			a.stripped.Check(r, func(whole *url.URL) bool { return len(a.match(&http.Request{Method: r.Method, URL: whole})) > 0 })
