@@ -18,7 +18,8 @@ var ErrStaleToken = errors.New("accountdata: the sync position is no longer know
 // do. A host that serves sync from its own table does not need one.
 //
 // A user's writes get positions 1, 2, 3 and so on, in the order in which they
-// become visible, so a reader never passes over one.
+// become visible. A reader that has seen one position has therefore missed no
+// write with a lower one.
 type Log interface {
 	Store
 
@@ -33,8 +34,8 @@ type Log interface {
 // Changes is a user's account data after some position.
 type Changes struct {
 	Entries  []Entry // one for each key, oldest first
-	Position int64   // of the user's last write, or 0: the next sync starts here
-	Pruned   int64   // of the user's newest pruned tombstone, or 0
+	Position int64   // the position of the user's last write, or 0; the next sync starts here
+	Pruned   int64   // the position of the user's newest pruned tombstone, or 0
 }
 
 // Snapshot returns what an initial sync shows: everything but tombstones. The

@@ -14,7 +14,8 @@ import (
 )
 
 // A Store holds account data: the host's own table, or one of lethe's stores.
-// It treats a tombstone as any other content, and needs no way to delete a row.
+// A Store keeps a tombstone as it keeps any other content, so it needs no way to
+// delete a row.
 type Store interface {
 	// AccountData returns the content last put at key, or nil if there is none.
 	AccountData(ctx context.Context, key Key) (json.RawMessage, error)
@@ -36,10 +37,10 @@ type Config struct {
 	// m.fully_read and m.push_rules.
 	Reserved []string
 
-	// OnChange, if set, is called after each write, deletions included. The
-	// host updates what it derives from the data, and wakes the user's syncs
-	// if its Store does not. An error fails the write's caller, who may repeat
-	// it; the write stands.
+	// OnChange, if set, is called after each write, deletions included. In it
+	// the host updates whatever it derives from the data, and wakes the user's
+	// syncs unless Store has done so. If OnChange fails, the write stays stored,
+	// and Set or Delete returns the error so that the caller can repeat the call.
 	OnChange func(ctx context.Context, entry Entry) error
 }
 
@@ -55,8 +56,8 @@ func New(cfg Config) (*Service, error) {
 	return &Service{cfg}, nil
 }
 
-// CheckRead says whether a client may read key: another user's is 403
-// M_FORBIDDEN, and after that a malformed one is 400 M_INVALID_PARAM.
+// CheckRead returns nil if caller may read key. It returns 403 M_FORBIDDEN if the
+// key is another user's, and otherwise 400 M_INVALID_PARAM if it is malformed.
 func (s *Service) CheckRead(caller matrix.UserID, key Key) error {
 	if caller != key.User {
 		return matrix.Errorf(403, "M_FORBIDDEN", "this account data belongs to another user")
@@ -64,8 +65,8 @@ func (s *Service) CheckRead(caller matrix.UserID, key Key) error {
 	return key.validate()
 }
 
-// CheckWrite says whether a client may set or delete key. After the checks of
-// [Service.CheckRead], a reserved type is 405 M_BAD_JSON.
+// CheckWrite returns nil if caller may set or delete key. It refuses what
+// [Service.CheckRead] refuses, and then a reserved type with 405 M_BAD_JSON.
 func (s *Service) CheckWrite(caller matrix.UserID, key Key) error {
 	if err := s.CheckRead(caller, key); err != nil {
 		return err
@@ -114,7 +115,7 @@ func (s *Service) Delete(ctx context.Context, key Key) error {
 	return s.Set(ctx, key, json.RawMessage("{}"))
 }
 
-// DeleteAll deletes everything that a user has, reserved types included.
+// DeleteAll deletes all of a user's account data, reserved types included.
 func (s *Service) DeleteAll(ctx context.Context, user matrix.UserID) error {
 	var keys []Key
 	for entry, err := range s.cfg.Store.AllAccountData(ctx, user) {

@@ -62,7 +62,7 @@ func (e Error) MarshalJSON() ([]byte, error) {
 	return merged, nil
 }
 
-// Is makes every 4xx error match [ErrPermanent], except 408 and 429.
+// Is makes an Error match [ErrPermanent] if its status is 4xx, but not 408 or 429.
 func (e *Error) Is(target error) bool {
 	return target == ErrPermanent && e.Status/100 == 4 && e.Status != 408 && e.Status != 429
 }
