@@ -7,6 +7,7 @@ import (
 	"reflect"
 
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/adminapi"
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/adapter/sqlstore"
 	"github.com/lethe/lethe/internal/need"
@@ -58,6 +59,10 @@ type Config struct {
 	// mounts no middleware leaves all of it empty.
 	HTTP clientapi.Config
 
+	// Admin, even if it is empty, makes [Lethe.Middleware] answer the routes of
+	// package adminapi too. Its Auth and Limits default to those of HTTP.
+	Admin *adminapi.Config
+
 	Queue queue.Config
 }
 
@@ -72,7 +77,7 @@ func New(cfg Config) (*Lethe, error) {
 		jobs = &cfg.Queue
 	}
 	var routes *clientapi.Config
-	if !reflect.ValueOf(cfg.HTTP).IsZero() {
+	if !reflect.ValueOf(cfg.HTTP).IsZero() || cfg.Admin != nil {
 		routes = &cfg.HTTP
 	}
 	var l Lethe
@@ -117,7 +122,21 @@ func New(cfg Config) (*Lethe, error) {
 	if err != nil {
 		return nil, err
 	}
+	if err := start(&l.admin, adminapi.New, "Admin", cfg.Admin, func(c *adminapi.Config) { l.fillAdmin(c, cfg) }); err != nil {
+		return nil, err
+	}
 	return &l, nil
+}
+
+func (l *Lethe) fillAdmin(c *adminapi.Config, cfg Config) {
+	cfg.fillNames(&c.ServerName, &c.OtherServerNames)
+	fill(&c.Auth, cfg.HTTP.Auth)
+	fill(&c.Limits, cfg.HTTP.Limits)
+	fill(&c.Queue, l.Queue)
+	fill(&c.Redaction, l.Redaction)
+	fill(&c.Membership, l.Membership)
+	fill(&c.Deactivation, l.Deactivation)
+	fill(&c.Logger, cfg.Logger)
 }
 
 // check finds the mistakes that no single feature's constructor can see.

@@ -6,6 +6,7 @@ import (
 	"net/http"
 
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/adminapi"
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
@@ -27,11 +28,13 @@ type Lethe struct {
 	Deactivation *deactivation.Service
 	Queue        *queue.Queue // nil if there is no store, as with account data alone
 
-	api *clientapi.API
+	api   *clientapi.API
+	admin *adminapi.API
 }
 
 // Middleware wraps the host's handler for client and federation requests.
-// Package clientapi lists what it answers and what it filters.
+// Package clientapi lists what it answers and what it filters. With Config.Admin,
+// it must also get the requests under /_synapse/admin and /_lethe/admin.
 //
 // Middleware panics if Config.HTTP was left empty, as a ServeMux does for a bad
 // pattern: a handler that let requests through would serve what must be hidden.
@@ -39,7 +42,10 @@ func (l *Lethe) Middleware(next http.Handler) http.Handler {
 	if l.api == nil {
 		panic("lethe: Middleware needs Config.HTTP.Auth, which is not set")
 	}
-	return l.api.Middleware(next)
+	if next = l.api.Middleware(next); l.admin != nil {
+		next = l.admin.Middleware(next)
+	}
+	return next
 }
 
 // OnEvent is the event hook. Call it for every event once it is stored, whether
