@@ -34,7 +34,7 @@ type user struct {
 func newTour(out io.Writer, host *lethetest.Host, server *httptest.Server) *tour {
 	register := func(name string) user {
 		id := matrix.UserID("@" + name + ":example.org")
-		host.SetAccount(id, lethetest.Account{Password: name + "-password"})
+		host.SetAccount(id, lethetest.Account{Password: name + "-password", Admin: name == "alice"})
 		return user{name, id, host.Login(id)}
 	}
 	return &tour{out: out, host: host, server: server, alice: register("alice"), bob: register("bob"), carol: register("carol")}
@@ -60,7 +60,10 @@ func (t *tour) fetch(as user, method, path, body string, want int) gjson.Result 
 }
 
 func (t *tour) roundTrip(as user, method, path, body string) (int, []byte, error) {
-	req, err := http.NewRequest(method, t.server.URL+"/_matrix/client"+path, strings.NewReader(body))
+	if !strings.HasPrefix(path, "/_") {
+		path = "/_matrix/client" + path
+	}
+	req, err := http.NewRequest(method, t.server.URL+path, strings.NewReader(body))
 	if err != nil {
 		return 0, nil, err
 	}
@@ -94,9 +97,12 @@ func (t *tour) check(holds bool, effect string) {
 	t.print("  => %s", effect)
 }
 
+// patience is how long the background work may take over one effect.
+var patience = 20 * time.Second
+
 // await is check for an effect of the background work.
 func (t *tour) await(holds func() bool, effect string) {
-	for deadline := time.Now().Add(20 * time.Second); t.err == nil && !holds() && time.Now().Before(deadline); {
+	for deadline := time.Now().Add(patience); t.err == nil && !holds() && time.Now().Before(deadline); {
 		time.Sleep(5 * time.Millisecond)
 	}
 	t.check(holds(), effect)
@@ -123,4 +129,10 @@ func (t *tour) send(as user, room matrix.RoomID, eventType, content string) stri
 // content returns an event's content as a user is served it.
 func (t *tour) content(as user, room matrix.RoomID, event string) string {
 	return t.fetch(as, "GET", inRoom(room, "/event/"+event), "", 200).Get("content").Raw
+}
+
+// redacted reports whether an event has had its redaction. Empty content would
+// not prove that, since an event is hidden while its redaction is on the way.
+func (t *tour) redacted(as user, room matrix.RoomID, event string) bool {
+	return t.fetch(as, "GET", inRoom(room, "/event/"+event), "", 200).Get("unsigned.redacted_because").Exists()
 }

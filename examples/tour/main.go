@@ -1,6 +1,6 @@
-// Tour plugs lethe into an in-memory homeserver and drives all five features
-// over loopback HTTP, printing each request and its effect. It exits non-zero if
-// a step does not have its effect.
+// Tour plugs lethe into an in-memory homeserver and drives all five features,
+// and a clean-up after a spammer, over loopback HTTP. It prints each request and
+// its effect, and exits non-zero if a step does not have its effect.
 //
 // The part to copy is wiring.go.
 package main
@@ -35,11 +35,11 @@ func run(out io.Writer, wire func(context.Context, *lethetest.Host) (http.Handle
 	defer server.Close()
 
 	t := newTour(out, host, server)
-	for _, chapter := range []func(){t.discover, t.deleteAccountData, t.redactRelated, t.forgetOnLeave, t.deactivate} {
+	for _, chapter := range []func(){t.discover, t.deleteAccountData, t.redactRelated, t.forgetOnLeave, t.deactivate, t.cleanUp} {
 		if chapter(); t.err != nil {
 			return t.err
 		}
 	}
-	fmt.Fprintln(out, "\nAll five features had their effect.")
+	fmt.Fprintln(out, "\nAll five features and the clean-up had their effect.")
 	return nil
 }

@@ -43,10 +43,11 @@ func (t *tour) redactRelated() {
 	reply := t.send(t.alice, room, "m.room.message", fmt.Sprintf(`{"body":"careful!","m.relates_to":{"rel_type":"m.thread","event_id":%q}}`, message))
 
 	t.call(t.bob, "PUT", inRoom(room, "/redact/"+message+"/1"), `{"with_rel_types":["*"]}`, 200)
-	t.check(t.content(t.alice, room, message) == "{}", "the message is gone")
-	t.await(func() bool { return t.content(t.alice, room, first) == "{}" }, "its edit is gone")
+	t.check(t.redacted(t.alice, room, message), "the message is redacted")
+	t.check(t.content(t.alice, room, first) == "{}", "its edit cannot be read from the 200 on")
+	t.await(func() bool { return t.redacted(t.alice, room, first) }, "the edit's own redaction follows")
 	late := t.send(t.bob, room, "m.room.message", edit("my PIN is 0000"))
-	t.await(func() bool { return t.content(t.alice, room, late) == "{}" }, "so is an edit that arrived afterwards")
+	t.await(func() bool { return t.redacted(t.alice, room, late) }, "an edit that arrives afterwards is redacted too")
 	t.check(strings.Contains(t.content(t.alice, room, reply), "careful!"), "alice's reply stays: bob may not redact it")
 }
 
@@ -85,4 +86,23 @@ func (t *tour) deactivate() {
 	t.print("  alice sees %s", last.Get("content").Raw)
 	leave, err := matrix.ParseEvent([]byte(last.Raw))
 	t.check(err == nil && membership.Classify(leave, matrix.Join) == membership.Deactivated, "a bridge can tell this from an ordinary leave")
+}
+
+func (t *tour) cleanUp() {
+	t.print("\n6. Cleaning up after a spammer, as an administrator")
+	room := t.room(t.alice, t.carol)
+	spam := []string{
+		t.send(t.carol, room, "m.room.message", `{"body":"cheap watches"}`),
+		t.send(t.carol, room, "m.room.message", `{"body":"cheaper watches"}`),
+	}
+	protest := t.send(t.alice, room, "m.room.message", `{"body":"stop that"}`)
+
+	const admin = "/_synapse/admin/v1"
+	id := t.call(t.alice, "POST", admin+"/user/"+string(t.carol.id)+"/redact", `{"rooms":[],"reason":"spam"}`, 200).Get("redact_id").Str
+	t.call(t.alice, "POST", admin+"/deactivate/"+string(t.carol.id), "", 200)
+	status := admin + "/user/redact_status/" + id
+	t.await(func() bool { return t.fetch(t.alice, "GET", status, "", 200).Get("status").Str == "complete" }, "the clean-up finishes, though carol's account was closed at once")
+	t.call(t.alice, "GET", status, "", 200)
+	t.check(t.redacted(t.alice, room, spam[0]) && t.redacted(t.alice, room, spam[1]), "carol's messages are redacted")
+	t.check(strings.Contains(t.content(t.alice, room, protest), "stop that"), "alice's stays")
 }

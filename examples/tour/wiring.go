@@ -7,6 +7,7 @@ import (
 
 	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/adminapi"
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/adapter/memstore"
 	"github.com/lethe/lethe/lethetest"
@@ -16,8 +17,8 @@ import (
 	"github.com/lethe/lethe/redaction/erasure"
 )
 
-// plugIn adds all five features to a homeserver. In yours, host is your
-// adapters, and the store comes from sqlstore.Open.
+// plugIn adds all five features and the admin routes to a homeserver. In yours,
+// host is your adapters, and the store comes from sqlstore.Open.
 func plugIn(ctx context.Context, host *lethetest.Host) (http.Handler, error) {
 	l, err := lethe.New(lethe.Config{
 		ServerName:   "example.org",
@@ -25,10 +26,11 @@ func plugIn(ctx context.Context, host *lethetest.Host) (http.Handler, error) {
 		Logger:       slog.Default(),
 		HTTP:         clientapi.Config{Auth: host, RateLimit: limitGuesses()},
 		AccountData:  &accountdata.Config{Store: host},
-		Redaction:    &redaction.Config{Host: host},
+		Redaction:    &redaction.Config{Host: host, Hide: true, EventsBy: host.EventsBy, RoomsOf: host.RoomsOf},
 		Membership:   &membership.Config{Host: host, AutoForget: true},
 		Erasure:      &erasure.Config{Host: host},
-		Deactivation: &deactivation.Config{Host: host, Accounts: host, Auth: deactivation.PasswordAuth(host)},
+		Deactivation: &deactivation.Config{Host: host, Accounts: host, Auth: deactivation.PasswordAuth(host), Exists: host.Exists},
+		Admin:        &adminapi.Config{},
 	})
 	if err != nil {
 		return nil, err
