@@ -93,7 +93,8 @@ func TestAStoreThatIsDownGivesErrorsAndThenRecovers(t *testing.T) {
 		for _, r := range s.requests {
 			down.Store(true)
 			s.expect(t.Context(), t, r, 500)
-			if s.lethe.OnEvent(t.Context(), sqlrig.Reply(busyRoom, "$root")) == nil {
+			reply := sqlrig.Reply(busyRoom, "$root")
+			if reply.ID = "$reply"; s.lethe.OnEvent(t.Context(), reply) == nil {
 				t.Error("the event hook took a relation without reading the orders")
 			}
 			down.Store(false)
