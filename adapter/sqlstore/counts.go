@@ -47,7 +47,7 @@ func (s *Store) CountJobs(ctx context.Context) ([]queue.Stats, error) {
 // of its own, so that no writer waits for another, and now and then the rows
 // are folded into their sums.
 func (s *Store) countsChanged(ctx context.Context, changes int) {
-	if s.dialect != PostgreSQL || !s.has(2) || s.unfolded.Add(int64(changes)) < foldAfter {
+	if s.dialect != PostgreSQL || !s.has(2) || s.unfolded.Add(int64(changes)) < foldAfter || s.joined(ctx) != nil {
 		return
 	}
 	s.unfolded.Store(0)

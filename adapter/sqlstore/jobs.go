@@ -82,7 +82,7 @@ func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 		return err
 	}
 	s.countsChanged(ctx, len(jobs))
-	if len(jobs) >= burst && s.dialect == PostgreSQL {
+	if len(jobs) >= burst && s.dialect == PostgreSQL && s.joined(ctx) == nil {
 		// The queue is mostly empty, and every connection keeps plans that scan
 		// it. Should this fail, autovacuum does the same within a minute or so.
 		_, _ = s.exec(ctx, `ANALYZE (SKIP_LOCKED) lethe_jobs`)

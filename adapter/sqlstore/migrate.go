@@ -27,7 +27,8 @@ type Migration struct {
 	Version int // 1, 2, 3 and so on
 
 	// SQL is several statements without parameters, to be run once and in one
-	// transaction. It records Version in the database itself.
+	// transaction. It records Version in the database itself. A trigger's body
+	// holds semicolons, so a tool must not split the text at those.
 	SQL string
 }
 
@@ -53,6 +54,31 @@ func Migrations(d Dialect, prefix string) ([]Migration, error) {
 	return migrations, nil
 }
 
+// findSchema settles where the tables are on PostgreSQL. Every statement names
+// that schema, so no search path leads it to the tables of another server.
+func (s *Store) findSchema(ctx context.Context) error {
+	if s.dialect != PostgreSQL {
+		return nil
+	}
+	return s.retry(ctx, func() error {
+		if err := s.db.QueryRowContext(ctx, `SELECT coalesce(current_schema(), '')`).Scan(&s.schema); err != nil {
+			return fmt.Errorf("finding the schema in the dialect %q: %w", s.dialect, err)
+		}
+		if s.schema == "" {
+			return errors.New("the search_path names no schema that exists and that this role may use")
+		}
+		return nil
+	})
+}
+
+// qualifier returns what goes before the name of a table.
+func (s *Store) qualifier() string {
+	if s.schema == "" {
+		return ""
+	}
+	return `"` + strings.ReplaceAll(s.schema, `"`, `""`) + `".`
+}
+
 // migrate takes no lock on a database that is up to date, so that a process can
 // start beside busy ones.
 func (s *Store) migrate(ctx context.Context, migrations []Migration, skip bool) error {
@@ -75,7 +101,7 @@ func (s *Store) migrate(ctx context.Context, migrations []Migration, skip bool) 
 	}
 	s.migrated.Store(int64(version))
 	if version == 0 {
-		return lacks(1, "the store")
+		return fmt.Errorf("sqlstore: there is no table %s%smigrations: apply Migrations, or unset Config.SkipMigrations", s.qualifier(), s.prefix)
 	}
 	return nil
 }
@@ -95,14 +121,10 @@ func (s *Store) needs(ctx context.Context, migration int, feature string) error 
 		return err
 	}
 	if version < int64(migration) {
-		return lacks(migration, feature)
+		return fmt.Errorf("sqlstore: %s needs migration %d, which the database lacks: apply Migrations, or unset Config.SkipMigrations", feature, migration)
 	}
 	s.migrated.Store(version)
 	return nil
-}
-
-func lacks(migration int, feature string) error {
-	return fmt.Errorf("sqlstore: %s needs migration %d, which the database lacks: apply Migrations, or unset Config.SkipMigrations", feature, migration)
 }
 
 // apply runs what no other process has run meanwhile, and returns the version.
@@ -111,6 +133,11 @@ func (s *Store) apply(ctx context.Context, tx tx, migrations []Migration) (int, 
 		lock := int64(crc32.ChecksumIEEE([]byte("lethe migrations " + s.prefix)))
 		if _, err := tx.exec(ctx, `SELECT pg_advisory_xact_lock($1)`, lock); err != nil {
 			return 0, fmt.Errorf("locking the schema: %w", err)
+		}
+		// A migration names no schema, and this session may not be the one that
+		// findSchema asked.
+		if _, err := tx.exec(ctx, `SELECT set_config('search_path', quote_ident($1), true)`, s.schema); err != nil {
+			return 0, fmt.Errorf("choosing the schema: %w", err)
 		}
 	}
 	version, err := s.version(ctx, tx.conn)
@@ -131,14 +158,15 @@ func (s *Store) apply(ctx context.Context, tx tx, migrations []Migration) (int, 
 
 // version returns the schema's version, which is 0 before the first migration.
 func (s *Store) version(ctx context.Context, c conn) (version int, err error) {
-	exists := `SELECT count(*) FROM sqlite_master WHERE name = 'lethe_migrations'`
+	exists, args := `SELECT count(*) FROM sqlite_master WHERE name = ?1`, []any{s.prefix + "migrations"}
 	if s.dialect == PostgreSQL {
 		// Not to_regclass, whose cache may not know yet what was created while
 		// this transaction waited for the lock.
-		exists = `SELECT count(*) FROM pg_class WHERE relname = 'lethe_migrations' AND pg_table_is_visible(oid)`
+		exists = `SELECT count(*) FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace WHERE relname = $1 AND nspname = $2`
+		args = append(args, s.schema)
 	}
 	var tables int
-	if err = c.QueryRowContext(ctx, s.spelling.Replace(exists)).Scan(&tables); err == nil && tables > 0 {
+	if err = c.QueryRowContext(ctx, exists, args...).Scan(&tables); err == nil && tables > 0 {
 		err = c.QueryRowContext(ctx, s.spelling.Replace(`SELECT coalesce(max(version), 0) FROM lethe_migrations`)).Scan(&version)
 	}
 	if err != nil {

@@ -17,14 +17,21 @@ func read[T any](ctx context.Context, s *Store, scan func(scanner) (T, error), q
 		return nil, ctx.Err()
 	}
 	var items []T
-	err := s.retry(ctx, func() error {
-		rows, err := s.query(ctx, query, args)
+	joined := s.joined(ctx)
+	attempt := func() error {
+		rows, err := s.query(ctx, joined, query, args)
 		if err != nil {
 			return err
 		}
 		items, err = collect(rows, scan)
 		return err
-	})
+	}
+	var err error
+	if joined != nil {
+		err = s.inHostTx(ctx, joined, attempt)
+	} else {
+		err = s.retry(ctx, attempt)
+	}
 	return items, err
 }
 
@@ -40,7 +47,10 @@ func readOne[T any](ctx context.Context, s *Store, scan func(scanner) (T, error)
 // query prepares statements only on SQLite, where parsing is most of the cost.
 // On PostgreSQL that is left to the driver, which the host has set up to suit
 // any pooler in between.
-func (s *Store) query(ctx context.Context, query string, args []any) (*sql.Rows, error) {
+func (s *Store) query(ctx context.Context, joined *hostTx, query string, args []any) (*sql.Rows, error) {
+	if joined != nil {
+		return joined.tx.QueryContext(joined.context(ctx), s.spelling.Replace(query), args...)
+	}
 	if s.dialect == PostgreSQL {
 		return s.db.QueryContext(ctx, s.spelling.Replace(query), args...)
 	}

@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"database/sql"
-	"fmt"
+	"time"
 )
 
 // writeSQLite queues this store's writers, which would otherwise poll for the
@@ -16,7 +16,7 @@ func (s *Store) writeSQLite(ctx context.Context, f func(tx) error) error {
 	case s.writer <- struct{}{}:
 		defer func() { <-s.writer }()
 	case <-turn.Done():
-		return fmt.Errorf("sqlstore: %w", context.Cause(turn))
+		return s.explain(ctx, context.Cause(turn))
 	}
 	return s.retry(ctx, func() error {
 		c, err := s.db.Conn(ctx)
@@ -29,14 +29,14 @@ func (s *Store) writeSQLite(ctx context.Context, f func(tx) error) error {
 			return err
 		}
 		defer restore()
-		return immediately(ctx, c, func() error { return f(tx{s, c}) })
+		return s.immediately(ctx, c, func() error { return f(tx{s, c}) })
 	})
 }
 
 // secureDelete makes SQLite zero what it frees, so that a finished job's 3PID
 // does not linger in the file. The connection is the host's, and goes back as it
 // came.
-func secureDelete(ctx context.Context, c *sql.Conn) (restore func(), err error) {
+func secureDelete(ctx context.Context, c conn) (restore func(), err error) {
 	const pragma, on, fast = "PRAGMA main.secure_delete", 1, 2
 	var was int
 	if err := c.QueryRowContext(ctx, pragma).Scan(&was); err != nil || was == on {
@@ -52,7 +52,7 @@ func secureDelete(ctx context.Context, c *sql.Conn) (restore func(), err error) 
 
 // immediately runs f in a transaction that takes the write lock at its start,
 // and so cannot deadlock on an upgrade. database/sql has no way to ask for that.
-func immediately(ctx context.Context, c *sql.Conn, f func() error) error {
+func (s *Store) immediately(ctx context.Context, c *sql.Conn, f func() error) error {
 	// A driver that is interrupted does not say whether the statement ran.
 	steady := context.WithoutCancel(ctx)
 	if _, err := c.ExecContext(steady, "BEGIN IMMEDIATE"); err != nil {
@@ -67,10 +67,20 @@ func immediately(ctx context.Context, c *sql.Conn, f func() error) error {
 	if err := cmp.Or(f(), ctx.Err()); err != nil {
 		return err
 	}
-	_, err := c.ExecContext(steady, "COMMIT")
+	// Without WAL, a commit fails while anyone reads. The transaction then keeps
+	// new readers out, so repeating the commit gets through where starting again
+	// would not.
+	err := s.outlast(ctx, commitPatience, func() error {
+		_, err := c.ExecContext(steady, "COMMIT")
+		return err
+	})
 	committed = err == nil
 	return err
 }
+
+// commitPatience is how long a commit keeps readers out. It is short, because
+// the reader that it waits for may itself be waiting for one of those.
+const commitPatience = 250 * time.Millisecond
 
 // insertEach is insert for SQLite, where one row at a time is quickest.
 func insertEach[T any](ctx context.Context, t tx, query string, items []T, values func(T) []any) error {

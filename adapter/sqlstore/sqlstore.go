@@ -3,21 +3,30 @@
 //
 // The package imports no driver: the host opens the [sql.DB], and closes it. A
 // call holds one connection at a time, and none while a listing yields, so a
-// pool of one is enough. Do not call the store while holding a transaction on
-// the same SQLite file, or the pool's last connection: it would wait for you.
+// pool of one is enough. A host that calls the store while it holds a
+// transaction passes that along with [Store.WithTx]. Otherwise the call waits for
+// the transaction's lock on SQLite, or for its connection if the pool has no other.
 //
 // # SQLite
 //
 // Version 3.38 or later, through modernc.org/sqlite or mattn/go-sqlite3. No
 // setting is required: the store waits out a locked database for up to 30
-// seconds. Choose journal_mode=WAL, so that reads do not wait for writes, and
+// seconds, and busy readers do not starve its writes. The host's own statements
+// do need a busy_timeout, or they fail while the store writes. Choose
+// journal_mode=WAL, so that reads do not wait for writes, and with it
 // synchronous=FULL if a 200 is to survive a power cut as well as a crash.
 //
 // # PostgreSQL
 //
-// A UTF8 database, through jackc/pgx or lib/pq. The tables go into the first
-// schema of the search path. Every call must reach the primary. With lib/pq,
-// set statement_timeout too: that driver can miss the end of a context.
+// A UTF8 database, through jackc/pgx or lib/pq. The tables are in the schema that
+// is current when [Open] is called, which is the first of the search path that
+// exists. Tables in any later schema are not looked at. Every call must reach the
+// primary. With lib/pq, set statement_timeout too: that driver can miss the end
+// of a context.
+//
+// The store keeps nothing in a session, but both drivers do by default. Behind a
+// pooler in transaction mode, such as PgBouncer, add default_query_exec_mode=exec
+// to the connection string for pgx, or binary_parameters=yes for lib/pq.
 //
 // # What is left of a deleted row
 //
@@ -84,6 +93,7 @@ type Store struct {
 	db      *sql.DB
 	dialect Dialect
 	prefix  string
+	schema  string // on PostgreSQL, where the tables are
 
 	migrated atomic.Int64 // the schema's version when it was last read
 	unfolded atomic.Int64 // changes to the job counts since they were last folded
@@ -116,14 +126,18 @@ func Open(ctx context.Context, cfg Config) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{db: cfg.DB, dialect: cfg.Dialect, prefix: cmp.Or(cfg.Prefix, defaultPrefix), writer: make(chan struct{}, 1)}
-	s.spelling = spelling(s.dialect, s.prefix)
+	if err := s.findSchema(ctx); err != nil {
+		return nil, err
+	}
+	s.spelling = spelling(s.dialect, s.qualifier()+s.prefix)
 	if err := s.migrate(ctx, migrations, cfg.SkipMigrations); err != nil {
 		return nil, err
 	}
 	return s, nil
 }
 
-// All SQL is written with the default prefix, and respelled.
+// All SQL is written with the default prefix, and respelled. In a statement, the
+// prefix may start only the name of a table, since it gains the schema too.
 const defaultPrefix = "lethe_"
 
 // The length leaves room for our names in PostgreSQL's 63 bytes.

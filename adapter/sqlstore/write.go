@@ -24,6 +24,9 @@ type tx struct {
 // write runs f in a transaction, again if the database asks for that. So that
 // writers cannot deadlock, f must take rows in the order of their keys.
 func (s *Store) write(ctx context.Context, f func(tx) error) error {
+	if joined := s.joined(ctx); joined != nil {
+		return s.writeJoined(ctx, joined, f)
+	}
 	if s.dialect == SQLite {
 		return s.writeSQLite(ctx, f)
 	}
@@ -49,8 +52,8 @@ func (s *Store) write(ctx context.Context, f func(tx) error) error {
 // writeOne is write for a single statement, which PostgreSQL commits by itself
 // in one round trip.
 func (s *Store) writeOne(ctx context.Context, f func(tx) error) error {
-	if s.dialect == SQLite {
-		return s.writeSQLite(ctx, f)
+	if s.dialect == SQLite || s.joined(ctx) != nil {
+		return s.write(ctx, f)
 	}
 	return s.retry(ctx, func() error { return f(tx{s, s.db}) })
 }

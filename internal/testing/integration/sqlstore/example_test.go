@@ -15,6 +15,8 @@ import (
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/adapter/sqlstore"
 	"github.com/lethe/lethe/lethetest"
+	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/redaction/erasure"
 )
 
 // Lethe on a SQLite file: what one run of the server stores, the next one finds.
@@ -54,4 +56,24 @@ func check(err error) {
 func must[T any](value T, err error) T {
 	check(err)
 	return value
+}
+
+// The host's own row and an erasure commit together.
+func ExampleStore_WithTx() {
+	ctx := context.Background()
+	db := must(sql.Open("sqlite", ":memory:?_txlock=immediate"))
+	defer func() { check(db.Close()) }()
+	db.SetMaxOpenConns(1)
+	store := must(sqlstore.Open(ctx, sqlstore.Config{DB: db, Dialect: sqlstore.SQLite}))
+	eraser := must(erasure.New(erasure.Config{ServerName: "example.org", Store: store, Host: lethetest.NewHost("example.org")}))
+	must(db.ExecContext(ctx, `CREATE TABLE closed_accounts (user_id TEXT)`))
+
+	tx := must(db.BeginTx(ctx, nil))
+	defer func() { _ = tx.Rollback() }() // does nothing after the commit
+	must(tx.ExecContext(ctx, `INSERT INTO closed_accounts VALUES ('@alice:example.org')`))
+	check(eraser.Erase(store.WithTx(ctx, tx), "@alice:example.org"))
+	check(tx.Commit())
+
+	fmt.Println(len(must(store.Erasures(ctx, []matrix.UserID{"@alice:example.org"}))))
+	// Output: 1
 }

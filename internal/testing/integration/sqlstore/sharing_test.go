@@ -273,7 +273,7 @@ func TestAnAbandonedWriteChangesNothingAndLeavesNoLock(t *testing.T) {
 		ctx, cancel := context.WithCancel(t.Context())
 		defer cancel()
 		store := d.StoreOn(t, d.Watched(t, func(_ context.Context, statement string) error {
-			if strings.Contains(statement, "INTO lethe_account_data") {
+			if strings.Contains(statement, "lethe_account_data") {
 				cancel()
 			}
 			return nil
