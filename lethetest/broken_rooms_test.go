@@ -99,6 +99,10 @@ func (h brokenHost) report(asked matrix.RoomID, events []matrix.Event) (reported
 		switch {
 		case h.mistake == "never sets Redacted":
 			e.Redacted = false
+		case h.mistake == "never sets SoftFailed":
+			e.SoftFailed = false
+		case h.mistake == "gives timestamps in seconds":
+			e.Timestamp /= 1000
 		case h.mistake == "reports the room asked for":
 			e.Room = asked
 		case h.mistake == "drops NUL":

@@ -23,13 +23,14 @@
 //
 // Suites make their own users, rooms and keys, so they can share one server or
 // store, though not with real data: they remove nothing that they made. They
-// cannot see whether a write survives a crash, nor have an event soft-fail or be
-// backfilled, so test those parts of a contract yourself. A later release may add
-// rules for what a contract already says.
+// cannot see whether a write survives a crash, nor have an event backfilled, and
+// only [TestSweepHost] has one soft-fail. Test those parts of a contract yourself.
+// A later release may add rules for what a contract already says.
 //
 //	Interface                    Suite
 //	accountdata.Store            TestAccountDataStore
 //	redaction.Host               TestRedactionHost
+//	redaction.Config.EventsBy    TestSweepHost
 //	membership.Host              TestMembershipHost
 //	erasure.Host                 TestErasureHost
 //	deactivation.Host            TestDeactivationHost

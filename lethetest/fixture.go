@@ -54,6 +54,10 @@ type Fixture struct {
 	// that the host is not in, and returns once the invite is stored.
 	RemoteInvite func(user matrix.UserID) matrix.RoomID
 
+	// SoftFail, if set, has the host store a message as soft-failed, and returns
+	// the event's ID. It reads Room, Sender, Type and Content.
+	SoftFail func(e matrix.Event) matrix.EventID
+
 	// Lag is the longest that sync and the listing of children may trail what
 	// is stored. Default 5 s.
 	Lag time.Duration

@@ -23,6 +23,10 @@ func fixtureOf(host *lethetest.Host, roomVersion string) lethetest.Fixture {
 		Login:   func(user lethetest.User) string { return host.Login(user.ID) },
 		NewRoom: func(creator matrix.UserID) matrix.RoomID { return host.CreateRoom(creator, roomVersion) },
 		Send:    func(e matrix.Event) matrix.EventID { return host.Add(e).ID },
+		SoftFail: func(e matrix.Event) matrix.EventID {
+			e.SoftFailed = true
+			return host.Add(e).ID
+		},
 		Sync: func(user lethetest.User, since string) []byte {
 			w := httptest.NewRecorder()
 			host.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/_matrix/client/v3/sync?access_token="+user.Token+"&since="+since, nil))

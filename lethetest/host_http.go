@@ -111,7 +111,9 @@ func (h *Host) serveMessages(r *http.Request, caller matrix.Caller) (page messag
 		return page, matrix.Errorf(403, "M_FORBIDDEN", "you were never in this room")
 	}
 	for _, e := range slices.Backward(room.timeline) {
-		page.Chunk = append(page.Chunk, toClient(e))
+		if !e.SoftFailed {
+			page.Chunk = append(page.Chunk, toClient(e))
+		}
 	}
 	return page, nil
 }

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"iter"
 	"slices"
+	"time"
 
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/internal/seq"
@@ -43,9 +44,10 @@ func (h *Host) CreateRoom(creator matrix.UserID, version string) matrix.RoomID {
 }
 
 // Add stores an event without any authorisation, as if another server had
-// vouched for it, and returns it as stored. It sets the Position, and the ID
-// unless there is one. A redaction with content.redacts is applied. Add panics
-// if the room does not exist.
+// vouched for it, and returns it as stored. It sets the Position, and also the ID
+// and the Timestamp unless the event has them. A redaction with content.redacts
+// is applied. An event that is SoftFailed is served to no client, and never
+// becomes state. Add panics if the room does not exist.
 func (h *Host) Add(e matrix.Event) matrix.Event {
 	defer h.deliver()
 	h.mu.Lock()
@@ -84,10 +86,11 @@ func (h *Host) store(e matrix.Event, redacts matrix.EventID) matrix.Event {
 	r := h.rooms[e.Room]
 	e.Position, e.Content = h.advance(), bytes.Clone(e.Content)
 	e.ID = cmp.Or(e.ID, matrix.EventID(fmt.Sprintf("$event%d", e.Position)))
+	e.Timestamp = cmp.Or(e.Timestamp, time.Now().UnixMilli())
 	if len(e.Content) == 0 {
 		e.Content = json.RawMessage("{}")
 	}
-	if e.StateKey != nil {
+	if e.StateKey != nil && !e.SoftFailed {
 		key := matrix.StateKey{Type: e.Type, Key: *e.StateKey}
 		if previous := r.current(key); previous != nil {
 			e.PrevContent = previous.Content
@@ -149,7 +152,7 @@ func (h *Host) History(ctx context.Context, room matrix.RoomID, q matrix.History
 		if q.Server == "" {
 			events = h.room(room).state[matrix.StateKey{Type: q.Type, Key: q.Key}]
 		}
-		return slices.DeleteFunc(values(events), func(e matrix.Event) bool { return !q.Matches(e) }), ctx.Err()
+		return slices.DeleteFunc(values(events), func(e matrix.Event) bool { return e.SoftFailed || !q.Matches(e) }), ctx.Err()
 	})
 }
 
@@ -216,7 +219,7 @@ func (h *Host) send(out matrix.Outgoing) (matrix.EventID, error) {
 	if id, ok := h.sent[out.Key]; ok {
 		return id, nil
 	}
-	e := matrix.Event{Room: out.Room, Sender: out.Sender, Type: out.Type, StateKey: out.StateKey, Content: out.Content}
+	e := matrix.Event{Room: out.Room, Sender: out.Sender, Type: out.Type, StateKey: out.StateKey, Content: out.Content, Timestamp: out.Timestamp}
 	r := h.room(out.Room)
 	now := r.membership(out.Sender)
 	if leaving := e.Membership() == matrix.Leave && *e.StateKey == string(e.Sender); now != matrix.Join && (!leaving || !now.Active()) {

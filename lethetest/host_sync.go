@@ -80,7 +80,7 @@ func (h *Host) sync(user matrix.UserID, since int64) (syncResponse, <-chan struc
 		out := syncRoom{Timeline: eventList{[]clientEvent{}}, AccountData: dataIn(id, dataSince)}
 		for _, e := range room.timeline {
 			visible := section == matrix.Join || e == member || section == matrix.Leave && e.Position < member.Position
-			if e.Position > since && visible {
+			if e.Position > since && visible && !e.SoftFailed {
 				event := toClient(e)
 				event.Room = ""
 				out.Timeline.Events = append(out.Timeline.Events, event)

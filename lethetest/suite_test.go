@@ -8,6 +8,7 @@ import (
 
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
 )
 
 func answerWithPassword(user lethetest.User, c *deactivation.Challenge) json.RawMessage {
@@ -22,6 +23,7 @@ func TestHostPassesEverySuite(t *testing.T) {
 			f := fixtureOf(host, version)
 			lethetest.TestAccountDataStore(t, host, f)
 			lethetest.TestRedactionHost(t, host, f)
+			lethetest.TestSweepHost(t, redaction.Config{Host: host, EventsBy: host.EventsBy, RoomsOf: host.RoomsOf}, f)
 			lethetest.TestMembershipHost(t, host, f)
 			lethetest.TestErasureHost(t, host, f)
 			lethetest.TestDeactivationHost(t, host, f)

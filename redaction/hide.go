@@ -105,11 +105,10 @@ func toAsk(children []child, ancestors map[eventKey]child) map[matrix.RoomID][]m
 	}
 	ask := map[matrix.RoomID][]matrix.EventID{}
 	for _, c := range children {
-		ids := append(ask[c.parent.room], c.parent.id)
-		if c.event.ID.Validate() == nil {
-			ids = append(ids, c.event.ID)
+		room := c.parent.room
+		if ask[room] = append(ask[room], c.parent.id); c.event.ID.Validate() == nil {
+			ask[room] = append(ask[room], c.event.ID)
 		}
-		ask[c.parent.room] = ids
 	}
 	for _, c := range ancestors { // each is named already, as a parent
 		ask[c.parent.room] = append(ask[c.parent.room], c.parent.id)
