@@ -3,6 +3,7 @@ package lethe
 import (
 	"context"
 	"errors"
+	"time"
 
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
@@ -17,9 +18,9 @@ func (l *Lethe) fillMembership(c *membership.Config, cfg Config) {
 	if c.Deactivated == nil && cfg.Deactivation != nil {
 		records := cfg.Deactivation.Store
 		fill(&records, deactivation.Store(cfg.Store))
-		c.Deactivated = func(ctx context.Context, user matrix.UserID) (bool, error) {
-			_, deactivated, err := records.Deactivation(ctx, user)
-			return deactivated, err
+		c.Deactivated = func(ctx context.Context, user matrix.UserID) (time.Time, bool, error) {
+			record, deactivated, err := records.Deactivation(ctx, user)
+			return record.Since, deactivated, err
 		}
 	}
 	if c.Redacting == nil && l.Redaction != nil {

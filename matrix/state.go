@@ -19,7 +19,9 @@ func MemberKey(user UserID) StateKey { return StateKey{Type: TypeMember, Key: st
 // Events holds the current event of each key that has one, in any order, and
 // may hold more. It reflects every event that the host has accepted, which
 // includes a local user's invite to, or knock on, a room that this server is
-// not in. An unknown room is the zero State, not an error.
+// not in. An unknown room is the zero State, not an error. Nor is a room
+// version that the host cannot describe: Version then stays zero, and the Events
+// still serve forgetting and leaving.
 type State struct {
 	Version RoomVersion
 	Events  []Event

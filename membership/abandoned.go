@@ -98,9 +98,14 @@ func (s *Service) count(ctx context.Context, room matrix.RoomID, queries ...matr
 	}
 	var c census
 	var keys []matrix.StateKey
-	for _, key := range slices.Sorted(maps.Keys(byUser)) {
-		user := matrix.UserID(key)
-		entries := slices.DeleteFunc(byUser[key], func(e matrix.Event) bool { return !e.Membership().Active() })
+	// In an order that users might leave in, each witness would be the next to go.
+	shuffled := map[string]matrix.UserID{}
+	for key := range byUser {
+		shuffled[digest.Of(string(room), key)] = matrix.UserID(key)
+	}
+	for _, place := range slices.Sorted(maps.Keys(shuffled)) {
+		user := shuffled[place]
+		entries := slices.DeleteFunc(byUser[string(user)], func(e matrix.Event) bool { return !e.Membership().Active() })
 		for _, e := range entries {
 			c.entries = append(c.entries, e.ID)
 		}
@@ -157,11 +162,11 @@ func (s *Service) letGo(ctx context.Context, user matrix.UserID, room matrix.Roo
 	if s.cfg.Deactivated == nil {
 		return "", nil
 	}
-	switch deactivated, err := s.cfg.Deactivated(ctx, user); {
+	switch since, deactivated, err := s.cfg.Deactivated(ctx, user); {
 	case err != nil:
 		return "", fmt.Errorf("asking whether a user is deactivated: %w", err)
 	case deactivated:
-		return "deactivated", nil
+		return fmt.Sprint("deactivated ", since.UnixMilli()), nil
 	}
 	return "", nil
 }

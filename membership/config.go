@@ -70,9 +70,9 @@ type Config struct {
 	// the room where lethe stores that.
 	OnPurged func(ctx context.Context, room matrix.RoomID, members []matrix.UserID) error
 
-	// Deactivated, if set, reports whether a local user is deactivated.
-	// lethe.New fills it in when deactivation is on.
-	Deactivated func(ctx context.Context, user matrix.UserID) (bool, error)
+	// Deactivated, if set, reports whether a local user is deactivated, and
+	// since when. lethe.New fills it in when deactivation is on.
+	Deactivated func(ctx context.Context, user matrix.UserID) (since time.Time, deactivated bool, err error)
 
 	// Redacting, if set, reports whether redactions are still to be sent in a
 	// room; a purge waits for them. lethe.New fills it in when redaction is on.

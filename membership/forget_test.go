@@ -275,3 +275,20 @@ func TestLeavingALargeRoomDoesNotReadEveryMemberEachTime(t *testing.T) {
 		}
 	})
 }
+
+func TestEmptyingALargeRoomInOrderDoesNotReadEveryMemberEachTime(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		host, room, told := &countingHost{Host: r.Host}, r.Room(memrig.Remote), 0
+		r.Config.Membership.Host = host
+		r.Config.Membership.OnAbandoned = func(context.Context, matrix.RoomID) error { told++; return nil }
+		autoForget(r)
+		for _, move := range []func(matrix.RoomID, matrix.UserID) matrix.Event{r.Join, r.Leave} {
+			for i := range 200 {
+				move(room, matrix.UserID(fmt.Sprintf("@user%03d:example.org", i)))
+			}
+		}
+		if host.wide > 20 || told != 1 {
+			t.Errorf("all members were read %d times, and the host was told %d times", host.wide, told)
+		}
+	})
+}

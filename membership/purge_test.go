@@ -393,3 +393,18 @@ func TestNoInstancePurgesForAnother(t *testing.T) {
 		}
 	})
 }
+
+func TestASecondDeactivationBeginsTheWaitAgain(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		purging(r)
+		room := play(r, "join leave")
+		deactivate(r, memrig.Bob)
+		r.Drain()
+		r.Must(r.Deactivation.Cancel(t.Context(), memrig.Bob))
+		time.Sleep(delay - time.Minute)
+		deactivate(r, memrig.Bob)
+		if r.Drain(); goneAfter(r, delay-time.Second, room) || !goneAfter(r, time.Second, room) {
+			t.Error("the room did not go one delay after the second deactivation")
+		}
+	})
+}

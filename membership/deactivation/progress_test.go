@@ -55,6 +55,18 @@ func TestTheHostHearsWhenAllTheWorkIsOver(t *testing.T) {
 	})
 }
 
+func TestTheHostMayReactivateFromItsCallback(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		r.Config.Deactivation.OnFinished = func(ctx context.Context, p deactivation.Progress) error { return r.Deactivation.Cancel(ctx, p.User) }
+		r.Restart()
+		deactivate(r, "").OK()
+		r.Settle()
+		if _, deactivated := progress(r, memrig.Alice); deactivated || len(r.Jobs(queue.Filter{})) > 0 {
+			t.Errorf("deactivated: %v, with the jobs %v", deactivated, r.Jobs(queue.Filter{}))
+		}
+	})
+}
+
 func TestTheOperatorPagesThroughThisServersDeactivations(t *testing.T) {
 	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		for _, user := range []matrix.UserID{memrig.Carol, "@b1:other.example", "@b2:other.example", "@b3:other.example", memrig.Bob, "@z:other.example"} {
