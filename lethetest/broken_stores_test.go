@@ -136,6 +136,7 @@ func TestDeactivationStoreSuiteCatches(t *testing.T) {
 		flaw{"overwrites", "a second record keeps"},
 		flaw{"overwrites", "a record has Erase"},
 		flaw{"never deletes", "a deleted record"},
+		flaw{"lists past its limit", "Deactivations returns"},
 	)
 }
 
@@ -147,6 +148,13 @@ func (s brokenStore) SaveDeactivation(ctx context.Context, r deactivation.Record
 		_ = s.DeleteDeactivation(ctx, r.User)
 	}
 	return s.Store.SaveDeactivation(ctx, r)
+}
+
+func (s brokenStore) Deactivations(ctx context.Context, after matrix.UserID, limit int) ([]deactivation.Record, error) {
+	if s.mistake == "lists past its limit" {
+		limit++
+	}
+	return s.Store.Deactivations(ctx, after, limit)
 }
 
 func (s brokenStore) DeleteDeactivation(ctx context.Context, user matrix.UserID) error {

@@ -212,3 +212,27 @@ func accountDataRules(a deactivation.Accounts, f Fixture) []rule {
 		}}),
 	)
 }
+
+// recordListRules checks the optional method that [deactivation.Store] describes.
+func recordListRules(store deactivation.Store) []rule {
+	const text = "Deactivations returns the records after a user, in byte order and up to the limit"
+	lister, ok := store.(interface {
+		Deactivations(ctx context.Context, after matrix.UserID, limit int) ([]deactivation.Record, error)
+	})
+	if !ok {
+		return []rule{{text: text + " (the store lacks the method)"}}
+	}
+	return []rule{{text, func(ctx context.Context) {
+		var want []deactivation.Record
+		prefix := "@" + unique()
+		for i, name := range []string{"B", "_", "a", "b"} { // a collation for people sorts these differently
+			want = append(want, deactivation.Record{User: matrix.UserID(prefix + name + ":example.org"), Since: moment(0), Erase: i%2 == 0})
+		}
+		for _, r := range slices.Backward(want) {
+			succeed(store.SaveDeactivation(ctx, r))
+		}
+		equal("the first page", result(lister.Deactivations(ctx, matrix.UserID(prefix+"A:example.org"), 2)), want[:2])
+		equal("the second page", result(lister.Deactivations(ctx, want[1].User, 2)), want[2:])
+		equal("the length of a page from the start", len(result(lister.Deactivations(ctx, "", 3))), 3)
+	}}}
+}

@@ -256,5 +256,5 @@ func TestDeactivationStore(t testing.TB, store deactivation.Store) {
 			r = save(ctx, r.User, 0, false)
 			equal("the next record", find(ctx, r.User, true), r)
 		}},
-	})
+	}, recordListRules(store))
 }
