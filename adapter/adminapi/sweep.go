@@ -22,7 +22,7 @@ func parseSweep(body []byte, limits matrix.Limits) (redaction.Sweep, error) {
 	}
 	var fields reqbody.Fields
 	rooms := fields.Strings(object, "rooms")
-	limit, _ := fields.Natural(object, "limit")
+	limit, _ := fields.Natural(object, "limit", "events")
 	s := redaction.Sweep{
 		Reason:   fields.String(object, "reason"),
 		Limit:    int(min(limit, math.MaxInt32)),
@@ -49,7 +49,7 @@ func parseSweep(body []byte, limits matrix.Limits) (redaction.Sweep, error) {
 
 // instant reads a time in milliseconds, or returns the zero time if there is none.
 func instant(fields *reqbody.Fields, object rawjson.Value, key string) time.Time {
-	ms, ok := fields.Natural(object, key)
+	ms, ok := fields.Natural(object, key, "milliseconds")
 	if !ok {
 		return time.Time{}
 	}

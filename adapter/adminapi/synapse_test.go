@@ -168,7 +168,7 @@ func TestABadRequestToRedactStoresNothing(t *testing.T) {
 			`{"rooms":[],"limit":0.5}`:      "M_BAD_JSON limit must be an integer",
 			`{"rooms":[],"use_admin":1}`:    "M_BAD_JSON use_admin must be true or false",
 			`{"rooms":[],"reason":[]}`:      "M_BAD_JSON reason must be a string",
-			`{"rooms":[],"after_ts":"1"}`:   "M_BAD_JSON after_ts must be an integer",
+			`{"rooms":[],"after_ts":"1"}`:   "M_BAD_JSON after_ts must be an integer number of milliseconds",
 			`{"rooms":[],"x":` + deep + "}": "M_BAD_JSON the request body has",
 
 			`{"rooms":[],"after_ts":1790000000}`:        "M_INVALID_PARAM after_ts must be in milliseconds",
