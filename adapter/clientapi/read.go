@@ -12,6 +12,7 @@ import (
 
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/internal/reading"
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -130,7 +131,7 @@ func mayHavePos(r *http.Request) bool {
 	if r.Body == nil {
 		return false
 	}
-	start, over, err := readAtMost(r.Body, 1<<20)
+	start, over, err := web.ReadAtMost(r.Body, 1<<20)
 	r.Body = struct {
 		io.Reader
 		io.Closer

@@ -13,6 +13,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/lethe/lethe/internal/web"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -215,7 +216,7 @@ func (h *heldResponse) decode() (plain []byte, zipped bool, err error) {
 	if err != nil {
 		return nil, true, err
 	}
-	plain, over, err := readAtMost(z, h.limit)
+	plain, over, err := web.ReadAtMost(z, h.limit)
 	if over {
 		return nil, true, errTooLarge
 	}

@@ -27,8 +27,6 @@ func WriteError(w http.ResponseWriter, err error) (status int) {
 	return web.WriteError(w, err)
 }
 
-var readAtMost = web.ReadAtMost
-
 // writeError tells the client what is meant for it, and logs the rest.
 func (a *API) writeError(w http.ResponseWriter, r *http.Request, rt *route, err error) {
 	web.LogFailure(a.cfg.Logger, r, strings.Join(rt.pattern, "/"), WriteError(w, err), err)
