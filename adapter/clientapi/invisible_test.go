@@ -149,7 +149,7 @@ func TestParsingTheFormChangesNothing(t *testing.T) {
 }
 
 func TestAForgottenRoomIsRefusedWhateverTheHostSays(t *testing.T) {
-	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+	memrig.Run(t, func(_ *testing.T, r *memrig.Rig) {
 		room, _ := scene(r)
 		for _, status := range []int{http.StatusNoContent, http.StatusFound, http.StatusNotFound, http.StatusInternalServerError} {
 			r.Next = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.WriteHeader(status) })
