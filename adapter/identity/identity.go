@@ -67,7 +67,7 @@ type Config struct {
 // connection between calls.
 type Client struct {
 	signer    signer
-	others    map[matrix.ServerName]signer
+	others    *signers // a pointer, so that a Client stays comparable
 	guard     *guard
 	transport *http.Transport
 	timeout   time.Duration
@@ -104,7 +104,7 @@ func New(cfg Config) (*Client, error) {
 	}
 	return &Client{
 		signer:  signer{cfg.ServerName, cfg.KeyID, cfg.Key},
-		others:  others,
+		others:  &others,
 		guard:   g,
 		timeout: timeout,
 		transport: &http.Transport{
@@ -118,8 +118,8 @@ func New(cfg Config) (*Client, error) {
 	}, nil
 }
 
-func otherSigners(cfg Config) (map[matrix.ServerName]signer, error) {
-	signers := map[matrix.ServerName]signer{}
+func otherSigners(cfg Config) (signers, error) {
+	others := signers{}
 	for _, name := range cfg.OtherServerNames {
 		if name.Validate() != nil {
 			return nil, fmt.Errorf("identity: %q in Config.OtherServerNames is not a host name or an IP address, with an optional port", name)
@@ -131,9 +131,9 @@ func otherSigners(cfg Config) (map[matrix.ServerName]signer, error) {
 		if !validKeyID(s.keyID) || s.key == nil || !isEd25519(s.key) {
 			return nil, fmt.Errorf(`identity: Config.OtherKey must return an ID such as "ed25519:a_key" and an Ed25519 private key for %s`, name)
 		}
-		signers[name] = s
+		others[name] = s
 	}
-	return signers, nil
+	return others, nil
 }
 
 func validKeyID(id string) bool {
@@ -164,7 +164,7 @@ func (c *Client) Unbind(ctx context.Context, user matrix.UserID, b deactivation.
 	if !ok {
 		return fmt.Errorf("identity: %w: an identity server must be a host, optionally with a port and a path, and no scheme", matrix.ErrPermanent)
 	}
-	as, ok := c.others[user.Server()]
+	as, ok := (*c.others)[user.Server()]
 	if !ok {
 		as = c.signer
 	}

@@ -18,6 +18,8 @@ type signer struct {
 	key    crypto.Signer
 }
 
+type signers map[matrix.ServerName]signer
+
 func unbindContent(user matrix.UserID, b deactivation.Binding) []byte {
 	return fmt.Appendf(nil, `{"mxid":%s,"threepid":{"address":%s,"medium":%s}}`,
 		quote(string(user)), quote(b.Address), quote(b.Medium))

@@ -32,7 +32,7 @@ func (h slowHost) Send(ctx context.Context, batch []matrix.Outgoing) ([]matrix.S
 func runTwice(t *testing.T, r *memrig.Rig) {
 	for range 2 {
 		r.Restart()
-		go r.Lethe.Run(t.Context())
+		go r.Run(t.Context())
 	}
 }
 
