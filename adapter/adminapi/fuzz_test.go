@@ -31,6 +31,7 @@ func FuzzAdminBodies(f *testing.F) {
 		`{"rooms":["!a:x","!b"],"reason":"r\u00e9","limit":5,"use_admin":true,"after_ts":0,"before_ts":1790000000000}`,
 		`{"rooms":["!a:x"],"r\u006foms":[],"limit":null,"after_ts":1790000000}`, `{"rooms":[],"limit":9007199254740992}`,
 		`{"rooms":[],"limit":-0}`, `{"rooms":[],"after_ts":2,"before_ts":1}`, `{"rooms":[1]}`,
+		`{"rooms":["!\ud800"],"reason":"\udc00\u0000","x":[[[[[[[]]]]]]]}`, `{"rooms":[],"x":[[[[[[[[]]]]]]]]}`,
 		"\ufeff" + `{"erase":true}`, `{"erase":"true"}`, `{"event_id":"$e","as":"@a:x","with_rel_types":["*"]}`, " ", "[]", "\xff",
 	} {
 		f.Add([]byte(body))

@@ -14,7 +14,7 @@ import (
 )
 
 func TestWhoIsAnAdministrator(t *testing.T) {
-	run(t, func(t *testing.T, r rig) {
+	run(t, func(_ *testing.T, r rig) {
 		path := func(user matrix.UserID) string { return synapse + "users/" + escape(user) + "/admin" }
 		r.Host.SetAccount(carol, lethetest.Account{Admin: true})
 		for user, want := range map[matrix.UserID]bool{root: true, carol: true, bob: false, "@nobody:example.org": false} {

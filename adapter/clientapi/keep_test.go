@@ -28,6 +28,14 @@ func TestAHostKeepsAnyOneRoute(t *testing.T) {
 			hosts: []string{"POST " + v3 + room + "/redact/$e", "POST " + v3 + room + "/redact/$with%2Fslash"},
 			ours:  []string{"PUT " + v3 + room + "/redact/$e/t"},
 		},
+		"POST /_matrix/client/v1/rooms/{roomId}/redact/user/{userId}": {
+			hosts: []string{"POST /_matrix/client/unstable/org.matrix.msc4194" + room + "/redact/user/@a:x"},
+			ours:  []string{"PUT " + v3 + room + "/redact/$e/t"},
+		},
+		"PUT " + v3 + "/rooms/{roomId}/send/m.room.redaction/{txnId}": {
+			hosts: []string{"PUT " + v3 + room + "/send/m.room.redaction/t"},
+			ours:  []string{"PUT " + v3 + room + "/redact/$e/t"},
+		},
 		"GET " + v3 + "/user/{userId}/account_data/{type}": {
 			hosts: []string{"GET " + data, "HEAD " + data},
 			ours:  []string{"PUT " + data, "DELETE " + data, "OPTIONS " + data, "GET " + v3 + "/user/@alice:example.org" + room + "/account_data/t"},
@@ -38,7 +46,7 @@ func TestAHostKeepsAnyOneRoute(t *testing.T) {
 		"/_matrix/federation/v1/backfill/{room}":  {hosts: []string{"GET /_matrix/federation/v1/backfill/!r:x"}, ours: []string{"GET /_matrix/federation/v1/state/!r:x"}},
 	} {
 		memrig.Case(t, entry, func(t *testing.T, r *memrig.Rig) {
-			r.Config.HTTP.Keep = []string{entry}
+			r.Config.HTTP.Keep, r.Config.Redaction.EventsBy = []string{entry}, r.Host.EventsBy
 			r.Restart()
 			// No filter lets this through.
 			r.Next = http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, "{the host") })

@@ -16,7 +16,6 @@ func Example() {
 	stored := int64(1)
 
 	ctx, stop := context.WithCancel(context.Background())
-	defer stop()
 	err := hostkit.Feed{
 		Next: func(_ context.Context, after int64) ([]matrix.Event, error) { return table[after:], nil },
 		Load: func(context.Context) (int64, error) { return stored, nil },
