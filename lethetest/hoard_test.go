@@ -59,7 +59,7 @@ func startHoard(t testing.TB, mistake string) (*hoard, lethetest.Residue, lethet
 		ServerName: "example.org", Store: memstore.New(), HTTP: clientapi.Config{Auth: h},
 		AccountData: &accountdata.Config{Store: h},
 		Redaction:   &redaction.Config{Host: h},
-		Membership:  &membership.Config{Host: h, OnAbandoned: h.purge},
+		Membership:  &membership.Config{Host: h, Purge: h.purge, PurgeAfter: purgeAfter},
 		Erasure:     &erasure.Config{Host: h},
 		Deactivation: &deactivation.Config{
 			Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h),
@@ -70,7 +70,7 @@ func startHoard(t testing.TB, mistake string) (*hoard, lethetest.Residue, lethet
 	}
 	h.lethe = l
 	h.Subscribe(func(ctx context.Context, e matrix.Event) error {
-		h.onEvent(ctx, e)
+		h.onEvent(e)
 		return l.OnEvent(ctx, e)
 	})
 	var running sync.WaitGroup
@@ -193,7 +193,7 @@ func (h *hoard) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	fmt.Fprint(w, `{"device_id":"DEVICE"}`)
 }
 
-func (h *hoard) onEvent(ctx context.Context, e matrix.Event) {
+func (h *hoard) onEvent(e matrix.Event) {
 	switch {
 	case strings.Contains(string(e.Content), "m.mentions"):
 		h.add(row{table: "notifications", room: e.Room, path: string(e.ID), data: string(e.Content)})
@@ -211,20 +211,25 @@ func (h *hoard) onEvent(ctx context.Context, e matrix.Event) {
 			}
 		}
 		if len(members) == 0 {
-			_ = h.purge(ctx, e.Room)
+			h.drop(e.Room)
 		}
 	}
 }
 
-func (h *hoard) purge(_ context.Context, room matrix.RoomID) error {
-	h.remove(func(r row) bool { return r.room == room })
-	if h.mistake != "purges nothing" {
-		h.locked(func() { h.rooms = slices.DeleteFunc(h.rooms, func(id matrix.RoomID) bool { return id == room }) })
+// drop loses a room's events without any check.
+func (h *hoard) drop(room matrix.RoomID) {
+	h.locked(func() { h.rooms = slices.DeleteFunc(h.rooms, func(id matrix.RoomID) bool { return id == room }) })
+}
+
+func (h *hoard) purge(ctx context.Context, room matrix.RoomID, seen []matrix.EventID) error {
+	if h.mistake == "purges nothing" {
+		return nil
 	}
+	h.remove(func(r row) bool { return r.room == room })
 	if h.mistake == "loses tags much later" {
 		h.remove(func(r row) bool { return r.table == "user" })
 	}
-	return nil
+	return h.PurgeRoom(ctx, room, seen)
 }
 
 func (h *hoard) PutAccountData(ctx context.Context, e accountdata.Entry) error {

@@ -53,7 +53,8 @@ type Residue struct {
 	Extra map[string]func(user User, word string) string
 
 	// Skip names kinds of data, as the suite's log spells them, that the host
-	// accepts but does not store, or that it refuses although it has the route.
+	// accepts but does not store, refuses although it has the route, or is known
+	// to keep.
 	Skip []string
 }
 

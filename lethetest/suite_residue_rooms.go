@@ -59,7 +59,7 @@ func prepareRedaction(t *trial) func() {
 	})
 	target("a room name that was shown with an invite", func(word string) matrix.Event {
 		name := s.set("m.room.name", "", `{"name":"`+word+`"}`)
-		s.move(t.f.NewUser().ID, matrix.Invite)
+		alice.post(v3("/rooms/%s/invite", s.room), fmt.Sprintf(`{"user_id":%q}`, t.f.NewUser().ID))
 		return name
 	})
 	target("the reason of an invite", func(word string) matrix.Event { return s.invite(t.f.NewUser().ID, word) })
@@ -150,6 +150,12 @@ func preparePurge(t *trial) func() {
 	t.plant(&t.goes, "the reason of a redaction of related events", "", func(seed *seed) {
 		alice.redact(s.say(alice.ID), `{"reason":"`+seed.word+`","with_rel_types":["*"]}`)
 	})
+	t.plant(&t.goes, "the room's account data", "", func(seed *seed) {
+		bob.put(v3("/user/%s/rooms/%s/account_data/org.example.a", bob.ID, s.room), `{"text":"`+seed.word+`"}`)
+	})
+	t.plant(&t.stays, "another room's account data", "", func(seed *seed) {
+		bob.keep(seed, v3("/user/%s/rooms/%s/account_data/org.example.a", bob.ID, t.f.NewRoom(bob.ID)), `{"text":"%s"}`)
+	})
 	t.plant(&t.goes, "an alias", "", func(seed *seed) {
 		alice.put(v3("/directory/room/%s", "#"+seed.word+":"+string(alice.ID.Server())), fmt.Sprintf(`{"room_id":%q}`, s.room))
 	})
@@ -179,5 +185,10 @@ func preparePurgeByDeactivation(t *trial) func() {
 		seed.read = bob.eventReader(s.tell(alice.ID, seed.word, ""))
 	})
 	t.plant(&t.goes, "a room whose last member is deactivated", "", func(seed *seed) { t.f.sceneOf(alice.ID).tell(alice.ID, seed.word, "") })
+	t.plant(&t.goes, "a room that the user had left without forgetting", "", func(seed *seed) {
+		s := t.f.sceneOf(alice.ID)
+		s.tell(alice.ID, seed.word, "")
+		s.move(alice.ID, matrix.Leave)
+	})
 	return func() { alice.deactivate(false) }
 }
