@@ -117,6 +117,7 @@ func testUnbind(t *testing.T, db database) {
 	const success, noSupport = `{"id_server_unbind_result":"success"}`, `{"id_server_unbind_result":"no-support"}`
 	first, second, unlisted := startIdentityServer(t), startIdentityServer(t), startIdentityServer(t)
 	home := startPeer(t, db, "-identity-server", first.host, "-identity-server", second.host, "-identity-ca", first.ca) // all three have one certificate
+	st := home.storage(t)
 
 	t.Run("each address is unbound where it was bound, before the 200", func(t *testing.T) {
 		alice := home.register(t, "alice")
@@ -145,16 +146,32 @@ func testUnbind(t *testing.T, db database) {
 		unlisted.wantUnbinds(unlisted.take(), home, alice)
 	})
 
-	t.Run("an address with no known server is not unbound, and erasure frees it", func(t *testing.T) {
-		alice, bob := home.register(t, "alice"), home.register(t, "bob")
-		alice.addEmail("five@example.org", first, false)
-		alice.deactivate(`"erase":true`).is(noSupport)
-		first.wantUnbinds(first.take(), home, alice)
-		eventually(t, func() error {
-			r := bob.do("POST", path("v3", "account", "3pid"),
-				fmt.Sprintf(`{"three_pid_creds":{"sid":"five@example.org","client_secret":"s","id_server":%q}}`, first.host))
-			return holds(r.status == 200, "the address is still taken: %s", r.Raw)
+	for _, erase := range []string{"false", "true"} {
+		t.Run("an address that was never bound needs no unbinding, and is freed with erase "+erase, func(t *testing.T) {
+			alice, bob, address := home.register(t, "alice"), home.register(t, "bob"), erase+"@example.org"
+			alice.addEmail(address, first, false)
+			alice.deactivate(`"erase":` + erase).is(success)
+			first.wantUnbinds(first.take(), home, alice)
+			eventually(t, func() error {
+				r := bob.do("POST", path("v3", "account", "3pid"),
+					fmt.Sprintf(`{"three_pid_creds":{"sid":%q,"client_secret":"s","id_server":%q}}`, address, first.host))
+				return holds(r.status == 200, "the address is still taken: %s", r.Raw)
+			})
 		})
+	}
+
+	t.Run("an address that is removed from an account and was never bound is not kept", func(t *testing.T) {
+		alice := home.register(t, "alice")
+		alice.addEmail("seven@example.org", first, false)
+		alice.do("POST", path("v3", "account", "3pid", "delete"), `{"medium":"email","address":"seven@example.org"}`).ok()
+		st.awaitOnlyIn(t, "seven@example.org")
+	})
+
+	t.Run("an address from before the library may be bound anywhere", func(t *testing.T) {
+		alice := home.register(t, "alice")
+		must(st.dbs["users"].Exec(`INSERT INTO userapi_threepids VALUES ('five@example.org', 'email', $1, $2)`, alice.UserID.Localpart(), home.name))(t)
+		alice.deactivate().is(noSupport)
+		first.wantUnbinds(first.take(), home, alice)
 	})
 
 	t.Run("a server that is down blocks nothing, and is tried again", func(t *testing.T) {

@@ -15,6 +15,7 @@ import (
 	"slices"
 	"strings"
 	"syscall"
+	"time"
 
 	"github.com/sirupsen/logrus"
 
@@ -32,6 +33,8 @@ type settings struct {
 	redactWith       []string
 	descendants      int
 	autoForget       bool
+	purgeAfter       time.Duration
+	eraseMedia       bool
 	stock            bool
 	demo             bool
 
@@ -87,6 +90,14 @@ func (s *settings) parse(args []string, w io.Writer) error {
 	})
 	f.IntVar(&s.descendants, "descendants", 0, "also redact `N` generations below an event's children, from 0 to 8")
 	f.BoolVar(&s.autoForget, "auto-forget", false, "forget a room on leaving it (MSC4267)")
+	f.Func("purge-after", "delete a room once no local user has remembered it for `DURATION`, such as 168h; this cannot be undone", func(text string) (err error) {
+		if s.purgeAfter, err = time.ParseDuration(text); err != nil || s.purgeAfter <= 0 {
+			return errors.New("want a duration above zero, such as 168h")
+		}
+		s.DropUnusedNames = true
+		return nil
+	})
+	f.BoolVar(&s.eraseMedia, "erase-media", false, "delete a user's uploads when their account is erased; this cannot be undone")
 	f.BoolVar(&s.OpenRegistration, "open-registration", false, "let anyone register")
 	f.BoolVar(&s.NoRateLimit, "no-rate-limit", false, "turn rate limits off")
 	f.BoolVar(&s.Search, "search", false, "keep a full-text index for /search")
@@ -120,6 +131,8 @@ func (s *settings) parse(args []string, w io.Writer) error {
 		err = errors.New("-auto-forget needs the library, which -stock leaves out")
 	case s.stock && (s.redactWith != nil || s.descendants != 0 || s.admin != ""):
 		err = errors.New("each of -redact-with, -descendants and -admin needs the library, which -stock leaves out")
+	case s.stock && (s.purgeAfter != 0 || s.eraseMedia):
+		err = errors.New("each of -purge-after and -erase-media needs the library, which -stock leaves out")
 	case s.descendants < 0 || s.descendants > 8:
 		err = errors.New("-descendants must be from 0 to 8")
 	case s.admin != "" && s.admin == s.user:

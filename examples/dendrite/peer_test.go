@@ -24,7 +24,7 @@ type peer struct {
 	turnedAway atomic.Int32 // how many were refused
 }
 
-// A gate holds up the transactions that contain a text.
+// A gate holds up the transactions and joins that contain a text.
 type gate struct {
 	text          string
 	reached, open chan struct{}
@@ -59,7 +59,7 @@ func behindProxy(tb testing.TB, start func(flags []string) *server) *peer {
 			return
 		}
 		r.Body = io.NopCloser(bytes.NewReader(body))
-		if g := p.gate.Load(); g != nil && strings.Contains(r.URL.Path, "/send/") && bytes.Contains(body, []byte(g.text)) {
+		if g := p.gate.Load(); g != nil && strings.Contains(r.URL.Path, "/send") && bytes.Contains(body, []byte(g.text)) {
 			g.reach()
 			<-g.open
 		}

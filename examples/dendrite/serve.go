@@ -27,6 +27,7 @@ type running struct {
 // serve runs the homeserver until ctx ends, calling ready once it is up.
 func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 	library := adapters.Options{AutoForget: s.autoForget, RedactWith: s.redactWith, Descendants: s.descendants}
+	library.PurgeAfter, library.EraseMedia = s.purgeAfter, s.eraseMedia
 	if !s.NoRateLimit || s.demo { // the demo outruns only Dendrite's limits
 		library.RateLimit = rateLimit()
 	}

@@ -3,7 +3,6 @@ package adapters
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"net/http"
 	"slices"
@@ -13,6 +12,7 @@ import (
 	users "github.com/matrix-org/dendrite/userapi/api"
 	"github.com/matrix-org/gomatrixserverlib/spec"
 
+	"github.com/lethe/lethe/adapter/hostkit"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
 )
@@ -29,10 +29,11 @@ func (h *Host) Lock(ctx context.Context, user matrix.UserID) error {
 	)
 }
 
-// Bindings implements deactivation.Accounts.
+// Bindings implements deactivation.Accounts. An address that we have no record of
+// is from before the library, and may be bound anywhere.
 func (h *Host) Bindings(ctx context.Context, user matrix.UserID) ([]deactivation.Binding, error) {
-	bindings, queryErr := query(ctx, h.SpareDB, func(b *deactivation.Binding) []any { return []any{&b.Medium, &b.Address, &b.IDServer} },
-		`SELECT medium, address, id_server FROM adapter_bindings WHERE user_id = $1`, user)
+	bindings, queryErr := hostkit.Query(ctx, h.SpareDB, func(b *deactivation.Binding) []any { return []any{&b.Medium, &b.Address, &b.IDServer, &b.NeverBound} },
+		`SELECT medium, address, id_server, id_server = '' FROM adapter_bindings WHERE user_id = $1`, user)
 	localpart, server := split(user)
 	contacts, err := h.Accounts.GetThreePIDsForLocalpart(ctx, localpart, server)
 	for _, c := range contacts {
@@ -41,23 +42,6 @@ func (h *Host) Bindings(ctx context.Context, user matrix.UserID) ([]deactivation
 		}
 	}
 	return bindings, errors.Join(queryErr, err)
-}
-
-// EraseData implements deactivation.Accounts. Tags and push rules are account
-// data in Dendrite, which the library deletes.
-func (h *Host) EraseData(ctx context.Context, user matrix.UserID) error {
-	localpart, server := split(user)
-	contacts, err := h.Accounts.GetThreePIDsForLocalpart(ctx, localpart, server)
-	for _, c := range contacts {
-		err = errors.Join(err, h.Accounts.RemoveThreePIDAssociation(ctx, c.Address, c.Medium))
-	}
-	_, bindingsErr := h.SpareDB.ExecContext(ctx, `DELETE FROM adapter_bindings WHERE user_id = $1`, user)
-	_, _, nameErr := h.Accounts.SetDisplayName(ctx, localpart, server, "")
-	_, _, avatarErr := h.Accounts.SetAvatarURL(ctx, localpart, server, "")
-	if errors.Is(nameErr, sql.ErrNoRows) { // no profile
-		nameErr, avatarErr = nil, nil
-	}
-	return errors.Join(err, bindingsErr, nameErr, avatarErr)
 }
 
 // CheckPassword implements deactivation.Passwords, for the names that Dendrite

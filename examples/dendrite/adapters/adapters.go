@@ -36,18 +36,23 @@ type Host struct {
 	*homeserver.Server
 	Lethe *lethe.Lethe
 
-	identity  *identity.Client
-	feed      *nats.Subscription
-	sweeping  sync.Mutex
-	backfills atomic.Int32 // under way
-	paging    sync.Map     // a channel for each request for /messages, closed at its end
+	identity   *identity.Client
+	feed       *nats.Subscription
+	redactions *nats.Subscription // a second reader of the feed's stream
+	doors      doors
+	files      sync.RWMutex // held for reading by a request that may store a file
+	sweeping   sync.Mutex
+	backfills  atomic.Int32 // under way
+	paging     sync.Map     // a channel for each request for /messages, closed at its end
 }
 
 // Options are the operator's choices.
 type Options struct {
 	AutoForget    bool
-	RedactWith    []string                                                           // relation types, for a redaction that lists none
-	Descendants   int                                                                // generations to redact below the children
+	RedactWith    []string      // relation types, for a redaction that lists none
+	Descendants   int           // generations to redact below the children
+	PurgeAfter    time.Duration // zero keeps abandoned rooms
+	EraseMedia    bool
 	RateLimit     func(*http.Request, matrix.Caller, clientapi.Action) time.Duration // optional
 	IdentityRoots *x509.CertPool                                                     // nil for the system's
 }
@@ -64,16 +69,28 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 	store, storeErr := sqlstore.Open(ctx, sqlstore.Config{DB: s.SpareDB, Dialect: dialect})
 	_, childrenErr := s.RoomDB.ExecContext(ctx, childrenSchema)
 	_, bindingsErr := s.SpareDB.ExecContext(ctx, bindingsSchema)
-	var feedErr, identityErr error
-	h.feed, feedErr = h.subscribe()
+	var feedErr, redactionsErr, identityErr error
+	h.feed, feedErr = h.subscribe("Lethe")
+	h.redactions, redactionsErr = h.subscribe("LetheCopies")
 	h.identity, identityErr = identity.New(identity.Config{
 		ServerName: matrix.ServerName(us.ServerName), KeyID: string(us.KeyID), Key: us.PrivateKey, RootCAs: opts.IdentityRoots,
 		// Unbind calls only the servers that the operator named, wherever they are.
 		Allow: []netip.Prefix{netip.MustParsePrefix("0.0.0.0/0"), netip.MustParsePrefix("::/0")},
 	})
-	err := errors.Join(storeErr, childrenErr, bindingsErr, feedErr, identityErr, h.installEcho(ctx))
+	err := errors.Join(storeErr, childrenErr, bindingsErr, feedErr, redactionsErr, identityErr, h.installEcho(ctx), h.installDeleting(ctx))
 	if err != nil {
 		return nil, err
+	}
+	forgetting := &membership.Config{Host: h, AutoForget: opts.AutoForget}
+	if opts.PurgeAfter > 0 {
+		forgetting.Purge, forgetting.PurgeAfter = h.PurgeRoom, opts.PurgeAfter
+	}
+	deactivating := &deactivation.Config{
+		Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h,
+		Exists: h.Exists, FreeAddresses: h.FreeAddresses, Uploads: h.Uploads, OnFinished: h.eraseAgain,
+	}
+	if opts.EraseMedia {
+		deactivating.DeleteUpload = h.DeleteUpload
 	}
 	h.Lethe, err = lethe.New(lethe.Config{
 		ServerName:  matrix.ServerName(us.ServerName),
@@ -84,9 +101,9 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 			Host: Redactor{h}, IndexLag: 100 * time.Millisecond, Hide: true, DefaultRelTypes: opts.RedactWith, Descendants: opts.Descendants,
 			EventsBy: h.EventsBy, RoomsOf: h.RoomsOf,
 		},
-		Membership:   &membership.Config{Host: h, AutoForget: opts.AutoForget},
+		Membership:   forgetting,
 		Erasure:      &erasure.Config{Host: h},
-		Deactivation: &deactivation.Config{Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h), Unbinder: h, Exists: h.Exists},
+		Deactivation: deactivating,
 		HTTP:         clientapi.Config{Auth: h, RateLimit: opts.RateLimit},
 		Queue:        queue.Config{Lease: 5 * time.Second}, // the longest that work waits after a crash
 	})
@@ -98,7 +115,7 @@ func (h *Host) Run(ctx context.Context) {
 	repeat := func(step func(context.Context) error, pause time.Duration) {
 		for ctx.Err() == nil {
 			if err := step(ctx); err != nil && ctx.Err() == nil {
-				slog.ErrorContext(ctx, "passing events to lethe failed, and will be tried again", "error", err)
+				slog.ErrorContext(ctx, "following Dendrite's events failed, and will be tried again", "error", err)
 			}
 			select {
 			case <-time.After(pause):
@@ -108,6 +125,7 @@ func (h *Host) Run(ctx context.Context) {
 	}
 	var all sync.WaitGroup
 	all.Go(func() { repeat(h.consume, 100*time.Millisecond) }) // the pause gathers a batch
+	all.Go(func() { repeat(h.redactCopies, 100*time.Millisecond) })
 	all.Go(func() { repeat(h.sweep, time.Second) })
 	h.Lethe.Run(ctx)
 	all.Wait()

@@ -20,8 +20,7 @@ var errEarly = errors.New("the event is not in the room's state yet")
 
 // subscribe joins the roomserver's output stream, which then keeps each message
 // until we acknowledge it, across a crash too.
-func (h *Host) subscribe() (*nats.Subscription, error) {
-	const name = "Lethe"
+func (h *Host) subscribe(name string) (*nats.Subscription, error) {
 	stream := h.Config.Global.JetStream.Prefixed(jetstream.OutputRoomEvent)
 	// Made apart: one that the subscription made would end with it.
 	if _, err := h.Streams.AddConsumer(stream, &nats.ConsumerConfig{Durable: name, AckPolicy: nats.AckExplicitPolicy}); err != nil {

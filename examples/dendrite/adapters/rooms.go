@@ -7,7 +7,6 @@ import (
 	"slices"
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
-	"github.com/matrix-org/dendrite/roomserver/storage/tables"
 	"github.com/matrix-org/gomatrixserverlib"
 
 	"github.com/lethe/lethe/adapter/hostkit"
@@ -111,12 +110,13 @@ func (h *Host) Position(ctx context.Context) (last int64, err error) {
 	return last, err
 }
 
-// Rooms implements deactivation.Host. Dendrite's API lists no knocks.
+// Rooms implements deactivation.Host. Dendrite's API lists no knocks. Its table
+// does not tell a ban from a leave, and the library need not.
 func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
 	return hostkit.List(hostkit.Query(ctx, h.RoomDB, func(r *deactivation.Room) []any { return []any{&r.ID, &r.Membership} },
-		`SELECT room_id, CASE membership_nid WHEN 2 THEN 'invite' WHEN 3 THEN 'join' ELSE 'knock' END
+		`SELECT room_id, CASE membership_nid WHEN 1 THEN 'leave' WHEN 2 THEN 'invite' WHEN 3 THEN 'join' ELSE 'knock' END
 		FROM roomserver_membership JOIN roomserver_rooms USING (room_nid)
-		WHERE membership_nid <> $1 AND target_nid`+keyIs, tables.MembershipStateLeaveOrBan, user))
+		WHERE target_nid IN (SELECT event_state_key_nid FROM roomserver_event_state_keys WHERE event_state_key = $1)`, user))
 }
 
 // accepted returns those of the events that have become part of their room and,

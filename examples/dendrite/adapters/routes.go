@@ -40,6 +40,7 @@ func (h *Host) Middleware(next http.Handler) http.Handler {
 			defer close(done)
 			defer h.paging.Delete(done)
 		}
+		defer h.guardFiles(r)()
 		next.ServeHTTP(w, r)
 	})
 }
@@ -68,16 +69,30 @@ const bindingsSchema = `CREATE TABLE IF NOT EXISTS adapter_bindings (
 	user_id TEXT, medium TEXT, address TEXT, id_server TEXT, PRIMARY KEY (user_id, medium, address, id_server))`
 
 // PerformSaveThreePIDAssociation records where the address has just been bound,
-// which Dendrite does not.
+// which Dendrite does not. An empty server records that it was not bound.
 func (u userAPI) PerformSaveThreePIDAssociation(ctx context.Context, req *users.PerformSaveThreePIDAssociationRequest, res *struct{}) error {
 	var asked threepid.EmailAssociationCheckRequest
-	if n, ok := ctx.Value(notesKey{}).(*notes); ok && json.Unmarshal(n.body.Bytes(), &asked) == nil && asked.Bind {
+	if n, ok := ctx.Value(notesKey{}).(*notes); ok && json.Unmarshal(n.body.Bytes(), &asked) == nil {
+		if !asked.Bind {
+			asked.Creds.IDServer = ""
+		}
 		if _, err := u.host.SpareDB.ExecContext(context.WithoutCancel(ctx), `INSERT INTO adapter_bindings VALUES ($1, $2, $3, $4) ON CONFLICT DO NOTHING`,
 			n.device.UserID, req.Medium, req.ThreePID, asked.Creds.IDServer); err != nil {
 			return err
 		}
 	}
 	return u.UserInternalAPI.PerformSaveThreePIDAssociation(ctx, req, res)
+}
+
+// PerformForgetThreePID drops our record of an address that was never bound. One
+// that was bound is still to be unbound, which Dendrite does not do.
+func (u userAPI) PerformForgetThreePID(ctx context.Context, req *users.PerformForgetThreePIDRequest, res *struct{}) error {
+	if err := u.UserInternalAPI.PerformForgetThreePID(ctx, req, res); err != nil {
+		return err
+	}
+	_, err := u.host.SpareDB.ExecContext(context.WithoutCancel(ctx),
+		`DELETE FROM adapter_bindings WHERE medium = $1 AND address = $2 AND id_server = ''`, req.Medium, req.ThreePID)
+	return err
 }
 
 // PerformDeviceCreation takes back the token of a login that passed its check
@@ -107,8 +122,8 @@ func (u userAPI) QueryOpenIDToken(ctx context.Context, req *users.QueryOpenIDTok
 	return err
 }
 
-// QueryNotifications leaves out redacted events, of which Dendrite keeps whole
-// copies in its list of notifications.
+// QueryNotifications leaves out redacted events, also in the moment before their
+// copies in the list of notifications are redacted.
 func (u userAPI) QueryNotifications(ctx context.Context, req *users.QueryNotificationsRequest, res *users.QueryNotificationsResponse) error {
 	if err := u.UserInternalAPI.QueryNotifications(ctx, req, res); err != nil {
 		return err

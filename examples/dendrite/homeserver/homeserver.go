@@ -8,11 +8,14 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"net/http"
+	"os"
 
 	"github.com/gorilla/mux"
 	"github.com/matrix-org/dendrite/appservice"
 	"github.com/matrix-org/dendrite/federationapi"
+	mediadb "github.com/matrix-org/dendrite/mediaapi/storage"
 	"github.com/matrix-org/dendrite/roomserver"
 	roomdb "github.com/matrix-org/dendrite/roomserver/storage"
 	"github.com/matrix-org/dendrite/setup"
@@ -45,12 +48,19 @@ type Server struct {
 	// runs the writes to it.
 	SyncDB     *sql.DB
 	SyncWriter Writer
+	// The databases of the other components. Write to them through Write.
+	UserDB, KeyDB, MediaDB, FederationDB *sql.DB
+	// UncacheRoom and UncacheEvent make the roomserver read again a room or an
+	// event whose rows have been changed behind its back.
+	UncacheRoom  func(roomID string)
+	UncacheEvent func(eventNID int64)
 	// SpareDB is for tables that are not Dendrite's: a file of its own on
 	// SQLite, a pool of its own on PostgreSQL.
 	SpareDB *sql.DB
 
 	process   *process.ProcessContext
 	databases []*sql.DB
+	writers   map[*sql.DB]Writer
 	routes    func() http.Handler // a closure, because what it holds has types that we cannot name
 }
 
@@ -65,7 +75,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Server{process: process.NewProcessContext()}
+	s := &Server{process: process.NewProcessContext(), writers: map[*sql.DB]Writer{}}
 	defer func() {
 		if err != nil {
 			err = errors.Join(err, s.Close())
@@ -86,6 +96,12 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	bound(&caches.FederationEDUs)
 	bound(&caches.RoomHierarchies)
 	bound(&caches.LazyLoading)
+	s.UncacheEvent = caches.RoomServerEvents.Unset
+	s.UncacheRoom = func(roomID string) {
+		caches.RoomServerRoomNIDs.Unset(roomID)
+		caches.RoomVersions.Unset(roomID)
+		caches.RoomHierarchies.Unset(roomID)
+	}
 
 	// Dendrite panics on a database that it cannot open, so open them all first.
 	for _, options := range databases(cfg) {
@@ -93,7 +109,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 		if err != nil {
 			return nil, fmt.Errorf("opening the database: %w", err)
 		}
-		s.databases = append(s.databases, db)
+		s.databases, s.writers[db] = append(s.databases, db), writer
 		if options.ConnectionString.IsSQLite() {
 			// Without a write-ahead log every reader stalls the writer.
 			if _, err := db.ExecContext(ctx, "PRAGMA journal_mode=WAL"); err != nil {
@@ -105,6 +121,14 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 			s.RoomDB, s.RoomWriter = db, writer
 		case &cfg.SyncAPI.Database:
 			s.SyncDB, s.SyncWriter = db, writer
+		case &cfg.UserAPI.AccountDatabase:
+			s.UserDB = db
+		case &cfg.KeyServer.Database:
+			s.KeyDB = db
+		case &cfg.MediaAPI.Database:
+			s.MediaDB = db
+		case &cfg.FederationAPI.Database:
+			s.FederationDB = db
 		}
 	}
 	if s.SpareDB, err = opts.openSpare(); err != nil {
@@ -114,7 +138,15 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	if s.RoomStore, err = roomdb.Open(ctx, connections, &cfg.RoomServer.Database, caches); err != nil {
 		return nil, fmt.Errorf("opening the database: %w", err)
 	}
-	// Sync would make its tables only with the routes, too late for a caller to add to them.
+	if opts.DropUnusedNames {
+		if err := s.dropUnusedNames(ctx); err != nil {
+			return nil, fmt.Errorf("deleting unused state keys and event types: %w", err)
+		}
+	}
+	// Sync and media would make their tables only with the routes, too late for a caller to add to them.
+	if _, err = mediadb.NewMediaAPIDatasource(connections, &cfg.MediaAPI.Database); err != nil {
+		return nil, fmt.Errorf("opening the database: %w", err)
+	}
 	if _, err = syncdb.NewSyncServerDatasource(ctx, connections, &cfg.SyncAPI.Database); err != nil {
 		return nil, fmt.Errorf("opening the database: %w", err)
 	}
@@ -162,7 +194,11 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 		routers.Static = mount("/_matrix/static/", false)
 		routers.DendriteAdmin = mount("/_dendrite/", false)
 		routers.SynapseAdmin = mount("/_synapse/", false)
+		_, indexErr := os.Stat(string(cfg.SyncAPI.Fulltext.IndexPath))
 		s.AddAllPublicRoutes(s.process, cfg, routers, connections, streams, caches, metrics)
+		if opts.Search && errors.Is(indexErr, fs.ErrNotExist) {
+			s.fillSearchIndex(conn)
+		}
 		return root
 	}
 	return s, nil

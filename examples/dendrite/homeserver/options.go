@@ -34,6 +34,7 @@ type Options struct {
 	Federation       bool
 	IdentityServers  []string // host or host:port
 	SkipTLSVerify    bool     // on the connections that Dendrite makes
+	DropUnusedNames  bool     // at the start, delete the state keys and event types of purged rooms; no other process may be running
 	PasswordCost     int      // of bcrypt; 0 is Dendrite's default
 }
 
@@ -93,6 +94,9 @@ func (o Options) config() (*config.Dendrite, error) {
 	cfg.ClientAPI.GuestsDisabled = !o.OpenRegistration
 	cfg.ClientAPI.RateLimiting.Enabled = !o.NoRateLimit
 	cfg.MediaAPI.AbsBasePath = config.Path(filepath.Join(dir, "media"))
+	cfg.MediaAPI.ThumbnailSizes = []config.ThumbnailSize{
+		{Width: 32, Height: 32, ResizeMethod: "crop"}, {Width: 96, Height: 96, ResizeMethod: "crop"}, {Width: 640, Height: 480, ResizeMethod: "scale"},
+	}
 	cfg.SyncAPI.Fulltext.Enabled = o.Search
 	cfg.SyncAPI.Fulltext.IndexPath = config.Path(filepath.Join(dir, "search"))
 	if o.PasswordCost != 0 {

@@ -1,0 +1,246 @@
+package main
+
+import (
+	"crypto/rand"
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"maunium.net/go/mautrix"
+	"maunium.net/go/mautrix/id"
+
+	"github.com/lethe/lethe/examples/dendrite/adapters"
+	"github.com/lethe/lethe/matrix"
+)
+
+func (u user) abandon(room id.RoomID) {
+	u.tb.Helper()
+	u.leave(room)
+	must(u.ForgetRoom(u.ctx, room))(u.tb)
+}
+
+// awaitPurged waits until nothing but the forgets names the room.
+func (st storage) awaitPurged(tb testing.TB, room id.RoomID) {
+	tb.Helper()
+	st.awaitOnlyIn(tb, room.String(), "lethe_forgets.room_id")
+}
+
+func TestPurge(t *testing.T) { onEachDatabase(t, testPurge) }
+
+func testPurge(t *testing.T, db database) {
+	s, far := startPeer(t, db, "-purge-after", purgeAfter.String()), startPeer(t, sqlite, "-stock")
+	st, owner, remote := s.storage(t), s.register(t, "alice"), far.register(t, "remote")
+
+	t.Run("a room goes with its alias and its listing, and an older room stays whole", func(t *testing.T) {
+		alice, bob, remote := owner.in(t), s.register(t, "bob"), remote.in(t)
+		older, room := alice.createRoom("10"), alice.createRoom("11", bob)
+		alias := id.NewRoomAlias("gone", s.name)
+		must(alice.CreateAlias(alice.ctx, alias, room))(t)
+		alice.do("PUT", path("v3", "directory", "list", "room", room), `{"visibility":"public"}`).ok()
+		message, report := alice.say(room, "a message"), rand.Text()
+		bob.event(room, message)
+		bob.do("POST", path("v3", "rooms", room, "report", message), `{"reason":"`+report+`"}`).ok()
+		bob.do("POST", path("v3", "rooms", room, "receipt", "m.read", message), "{}").ok()
+		alice.redact(room, bob.relate(room, message, "m.thread", "an answer"), "*")
+		bob.relate(room, message, "m.annotation", "+1")
+		if listing := alice.get(path("v3", "publicRooms")).ok().Raw; !strings.Contains(listing, room.String()) {
+			t.Fatalf("the room is not listed: %s", listing)
+		}
+
+		bob.abandon(room)
+		alice.abandon(room)
+		st.awaitPurged(t, room)
+		st.awaitOnlyIn(t, message.String())
+		st.awaitOnlyIn(t, report)
+		alice.get(path("v3", "directory", "room", alias)).refused(404, "M_NOT_FOUND")
+		if listing := alice.get(path("v3", "publicRooms")).ok().Raw; strings.Contains(listing, room.String()) {
+			t.Errorf("the room is still listed: %s", listing)
+		}
+		if _, err := bob.JoinRoom(bob.ctx, room.String(), nil); err == nil {
+			t.Error("the room can still be joined")
+		}
+
+		var dangling int
+		check(t, st.dbs["rooms"].QueryRow(`SELECT COUNT(*) FROM roomserver_events WHERE state_snapshot_nid <> 0
+			AND state_snapshot_nid NOT IN (SELECT state_snapshot_nid FROM roomserver_state_snapshots)`).Scan(&dangling))
+		if events := alice.timeline(older); dangling > 0 || events[len(events)-1].Type.Type != matrix.TypeCreate {
+			t.Errorf("%d events of other rooms have lost their state; the older room begins with %s", dangling, events[len(events)-1].Type)
+		}
+		remote.join(older)
+	})
+
+	t.Run("a room that a deactivated user had left goes", func(t *testing.T) {
+		bob := s.register(t, "bob")
+		room := bob.createRoom("10")
+		bob.leave(room)
+		bob.deactivate()
+		st.awaitOnlyIn(t, room.String())
+	})
+
+	t.Run("another server's room goes, stays there, and can be joined again", func(t *testing.T) {
+		alice, remote := owner.in(t), remote.in(t)
+		room := remote.createRoom("10", alice)
+		message := alice.say(room, "from before")
+		remote.event(room, message)
+		alice.abandon(room)
+		st.awaitPurged(t, room)
+		remote.awaitMembership(room, alice.UserID, "leave")
+		remote.wantIntact(room, message)
+
+		alice.join(room)
+		alice.awaitJoined(room)
+		alice.wantIntact(room, remote.say(room, "welcome back"))
+		remote.wantIntact(room, alice.say(room, "thanks"))
+	})
+
+	t.Run("another server's invite goes once it is rejected and forgotten", func(t *testing.T) {
+		alice, remote := owner.in(t), remote.in(t)
+		room := remote.createRoom("10")
+		remote.invite(room, alice)
+		alice.awaitSync("", "the invite", func(res *mautrix.RespSync) bool { return res.Rooms.Invite[room] != nil })
+		alice.abandon(room)
+		st.awaitPurged(t, room)
+	})
+
+	t.Run("a device that was offline hears no more of the room, and goes on syncing", func(t *testing.T) {
+		bob := s.register(t, "bob")
+		phone := must(s.login(t, bob.UserID, password))(t)
+		kept, room, secret := bob.createRoom("10"), bob.createRoom("10"), rand.Text()
+		check(t, bob.AddTag(bob.ctx, kept, "m.favourite", 0.5))
+		phone.event(room, bob.say(room, secret))
+		since := phone.awaitJoined(room) // a position that only the purged room's events had reached
+
+		check(t, bob.AddTag(bob.ctx, room, "m.favourite", 0.5))
+		bob.say(room, secret)
+		bob.abandon(room)
+		st.awaitPurged(t, room)
+		for _, restart := range []bool{false, true} {
+			if restart {
+				s.stop()
+				s.start()
+			}
+			for _, from := range []string{"", "?since=" + since, "?full_state=true&since=" + since} {
+				if body := phone.get(path("v3", "sync") + from).ok().Raw; strings.Contains(body, room.String()) {
+					t.Errorf("/sync%s has the room: %s", from, body)
+				}
+			}
+		}
+		message := bob.say(kept, "news")
+		phone.awaitSync(since, "the news", func(res *mautrix.RespSync) bool {
+			joined := res.Rooms.Join[kept]
+			return joined != nil && len(joined.Timeline.Events) == 1 && joined.Timeline.Events[0].ID == message
+		})
+		phone.get(path("v3", "rooms", room, "messages")+"?dir=b").refused(403, "M_FORBIDDEN")
+		if r := phone.do("PUT", path("v3", "rooms", room, "send", "m.room.message", "t1"), `{"body":"anyone?"}`); r.status/100 != 4 {
+			t.Errorf("sending into the room gives %d %s, want a refusal", r.status, r.Raw)
+		}
+		bob.get(path("v3", "user", bob.UserID, "rooms", kept, "tags")).is(`{"tags":{"m.favourite":{"order":0.5}}}`)
+	})
+
+	t.Run("SIGKILL between the roomserver and sync leaves nothing half done", func(t *testing.T) {
+		alice, secret, name := owner.in(t), rand.Text(), rand.Text()
+		kept, room := alice.createRoom("10"), alice.createRoom("10")
+		alice.setState(kept, "org.example.shared", "shared", `{"a":1}`)
+		alice.setState(room, "org.example.shared", "shared", `{"a":2}`)
+		alice.setState(room, "org.example."+name, name, `{"a":3}`)
+		alice.event(room, alice.say(room, secret))
+		mend := st.failDeletes(t, "sync", "syncapi_output_room_events")
+		alice.abandon(room)
+		st.awaitOnlyIn(t, secret, "syncapi_output_room_events.headered_event_json")
+
+		s.kill()
+		mend()
+		s.start()
+		st.awaitPurged(t, room)
+		st.awaitOnlyIn(t, secret)
+		st.awaitOnlyIn(t, name) // as a state key and as an event type, which go at a start
+		alice.get(path("v3", "rooms", kept, "state", "org.example.shared", "shared")).is(`{"a":1}`)
+	})
+
+	t.Run("nobody joins a room that is half purged", func(t *testing.T) {
+		alice, remote, secret := owner.in(t), remote.in(t), rand.Text()
+		room := remote.createRoom("10", alice)
+		alice.event(room, remote.say(room, secret))
+		mend := st.failDeletes(t, "sync", "syncapi_output_room_events")
+		alice.abandon(room)
+		st.awaitOnlyIn(t, secret, "syncapi_output_room_events.headered_event_json")
+		remote.awaitMembership(room, alice.UserID, "leave")
+		if _, err := alice.JoinRoom(alice.ctx, room.String(), nil); err == nil {
+			t.Fatal("the join succeeded")
+		}
+		mend()
+		alice.join(room)
+		alice.wantIntact(room, remote.say(room, "welcome back"))
+	})
+}
+
+// The library's last check and the host's purge are two steps, and a join can
+// come in between.
+func TestPurgeAgainstAJoin(t *testing.T) {
+	t.Parallel()
+	var host *adapters.Host
+	here := behindProxy(t, func(flags []string) *server {
+		r := serveHere(t, flags)
+		host = r.host
+		return &server{tb: t, url: r.url, federation: r.federation}
+	})
+	far := startPeer(t, sqlite, "-stock")
+	alice, remote := here.register(t, "alice"), far.register(t, "remote")
+	room := remote.createRoom("10", alice)
+	message := alice.say(room, "to be kept")
+	alice.abandon(room)
+	remote.awaitMembership(room, alice.UserID, "leave")
+	entries := func() (ids []matrix.EventID) {
+		for e, err := range host.History(t.Context(), matrix.RoomID(room), matrix.HistoryQuery{Type: matrix.TypeMember, Key: alice.UserID.String()}) {
+			if check(t, err); e.Membership().Active() {
+				ids = append(ids, e.ID)
+			}
+		}
+		return ids
+	}
+	seen := entries()
+	refused := func(when string) {
+		t.Helper()
+		if err := host.PurgeRoom(t.Context(), matrix.RoomID(room), seen); !strings.Contains(fmt.Sprint(err), "entering the room") {
+			t.Fatalf("%s, the purge gives %v", when, err)
+		}
+	}
+
+	joined := make(chan error, 1)
+	release := far.hold(t, `"membership":"join"`, func() {
+		go func() {
+			_, err := alice.JoinRoom(alice.ctx, room.String(), nil)
+			joined <- err
+		}()
+	})
+	refused("while a join waits for the other server")
+	release()
+	check(t, <-joined)
+	alice.awaitJoined(room)
+	refused("after the join")
+	alice.wantIntact(room, message)
+
+	alice.abandon(room)
+	refused("after the join and another leave")
+	eventually(t, func() error { return host.PurgeRoom(t.Context(), matrix.RoomID(room), entries()) })
+	if left := entries(); len(left) > 0 {
+		t.Errorf("the room is still there, with %q", left)
+	}
+}
+
+// Dendrite gives no way to delete a room from its search index.
+func TestADeletedSearchIndexIsBuiltAgain(t *testing.T) {
+	t.Parallel()
+	s := startServer(t, sqlite, "-search")
+	alice := s.register(t, "alice")
+	room := alice.createRoom("10")
+	alice.event(room, alice.say(room, "a needle to find"))
+	s.stop()
+	check(t, os.RemoveAll(filepath.Join(s.flag("-data"), "search")))
+	s.start()
+	eventually(t, func() error {
+		return holds(strings.Contains(alice.search("needle").Raw, "a needle to find"), "the message is not found")
+	})
+}
