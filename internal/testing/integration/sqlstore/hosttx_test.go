@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/adapter/sqlstore"
 	"github.com/lethe/lethe/internal/testing/integration/sqlrig"
 	"github.com/lethe/lethe/lethetest"
@@ -46,10 +45,13 @@ func TestAnOrderAForgetAndAnErasureCommitWithTheHostOrNotAtAll(t *testing.T) {
 		db, host := d.Pool(t), lethetest.NewHost(sqlrig.ServerName)
 		db.SetMaxOpenConns(1) // which the transaction holds
 		store := d.StoreOn(t, db)
-		l, thread, left := sqlrig.Lethe(t, sqlrig.Config(store, host)), sqlrig.Thread(host, 3), host.CreateRoom(sqlrig.Alice, "11")
+		cfg := sqlrig.Config(store, host)
+		cfg.Redaction.Hide, cfg.Membership.Purge = true, host.PurgeRoom // each writes more
+		cfg.Membership.PurgeAfter = time.Millisecond
+		l, thread, left := sqlrig.Lethe(t, cfg), sqlrig.Thread(host, 3), host.CreateRoom(sqlrig.Alice, "11")
 		host.SetMembership(left, sqlrig.Alice, sqlrig.Alice, matrix.Leave)
 		parent := redaction.Parent{ID: thread.Target, Sender: sqlrig.Alice, Type: "m.room.message"}
-		write := func(l *lethe.Lethe) *sql.Tx {
+		write := func() *sql.Tx {
 			ctx, tx := begin(t, db, store)
 			sqlrig.Check(t, l.Redaction.Place(ctx, redaction.Order{Room: thread.Room, Parent: parent, Requester: sqlrig.Alice, RelTypes: thread.RelTypes}))
 			sqlrig.Check(t, errors.Join(l.Membership.Forget(ctx, sqlrig.Alice, left), l.Erasure.Erase(ctx, sqlrig.Bob)))
@@ -58,16 +60,17 @@ func TestAnOrderAForgetAndAnErasureCommitWithTheHostOrNotAtAll(t *testing.T) {
 			equal(t, "the forgotten rooms that the transaction sees", len(forgotten), 1)
 			return tx
 		}
+		// The order comes with the row that makes it hide; the jobs are its scan and a purge.
 		tables := []string{"hosts_own", "lethe_orders", "lethe_jobs", "lethe_forgets", "lethe_erasures"}
 
-		tx := write(l)
+		tx := write()
 		equal(t, "the rows that others see meanwhile", rowsOf(t, d.Pool(t), tables...), []int{0, 0, 0, 0, 0})
 		sqlrig.Check(t, tx.Rollback())
 		equal(t, "the rows after a rollback", rowsOf(t, db, tables...), []int{0, 0, 0, 0, 0})
 		equal(t, "the counts after a rollback", counted(t, store), "")
 
-		sqlrig.Check(t, write(l).Commit())
-		equal(t, "the rows after a commit", rowsOf(t, db, tables...), []int{1, 1, 1, 1, 1})
+		sqlrig.Check(t, write().Commit())
+		equal(t, "the rows after a commit", rowsOf(t, db, tables...), []int{1, 2, 2, 1, 1})
 		sqlrig.Finish(t, l, store)
 		equal(t, "the messages left", sqlrig.Readable(host, thread.Room), []matrix.EventID{thread.Target})
 	})

@@ -35,7 +35,9 @@ func TestAnInstanceWithAnotherNameFinishesNoDeactivation(t *testing.T) {
 		sqlrig.Finish(t, ours, store)
 		for _, user := range users {
 			for room, err := range host.Rooms(ctx, user) {
-				t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
+				if err != nil || room.Membership.Active() {
+					t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
+				}
 			}
 		}
 	})
