@@ -6,7 +6,7 @@ FUZZTIME ?= 5m
 SHELL := bash
 .SHELLFLAGS := -eu -o pipefail -c
 
-.PHONY: test lint vet api api-baseline bench fuzz
+.PHONY: test lint vet api api-baseline dumps bench fuzz
 
 # Every module's tests, with the race detector.
 test:
@@ -29,6 +29,10 @@ api:
 # Adds today's exported API to what must keep working.
 api-baseline: api
 	.ci/api write
+
+# Remakes the dumps of the newest schema, unless it is released.
+dumps:
+	go -C internal/testing/integration test ./sqlstore -count 1 -run '^TestADumpOfTodaysSchemaCanBeFinished$$' -dump
 
 # One package at a time, so that benchmarks do not compete.
 bench:

@@ -27,36 +27,40 @@ import (
 	"github.com/lethe/lethe/redaction"
 )
 
-var dumpTo = flag.String("dump", "", "keep the dumps that today's code makes in this `directory`")
+var keepDumps = flag.Bool("dump", false, "write the dumps of today's schema to testdata")
+
+// released is the last schema version of a release. Its dumps are never remade.
+const released = 1
 
 // TestADumpOfTodaysSchemaCanBeFinished is how the dumps in testdata were made.
 func TestADumpOfTodaysSchemaCanBeFinished(t *testing.T) {
 	t.Parallel()
 	sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) {
-		dir := cmp.Or(*dumpTo, t.TempDir())
+		dir, version := t.TempDir(), len(migrations(t, d, ""))
+		if *keepDumps {
+			if version <= released {
+				t.Fatalf("schema version %d is released, so its dumps must stay as they are", version)
+			}
+			dir = dumpDir(version)
+			sqlrig.Check(t, os.MkdirAll(dir, 0o755))
+		}
 		// The clock of a bubble starts in the year 2000, whatever the date is.
 		synctest.Test(t, func(t *testing.T) {
 			s := newStage(t, d.Store(t))
 			s.leaveWorkHalfDone()
-			writeNew(t, filepath.Join(dir, string(d.Dialect)+".sql"), dumpTables(t, d))
-			writeNew(t, filepath.Join(dir, string(d.Dialect)+".events.jsonl"), s.dumpEvents())
+			second := interruptSecondServer(t, s.store)
+			for ending, content := range map[string][]byte{
+				".sql": dumpTables(t, d, version), ".events.jsonl": s.dumpEvents(), ".second.events.jsonl": second.dumpEvents(),
+			} {
+				sqlrig.Check(t, os.WriteFile(filepath.Join(dir, string(d.Dialect)+ending), content, 0o644))
+			}
 		})
-		finishDump(t, sqlrig.New(t, d.Dialect), dir)
+		finishDump(t, sqlrig.New(t, d.Dialect), dir, version)
 	})
 }
 
-// writeNew refuses to replace a dump.
-func writeNew(t *testing.T, name string, content []byte) {
-	f, err := os.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o644)
-	sqlrig.Check(t, err)
-	sqlrig.Check(t, errors.Join(only(f.Write(content)), f.Close()))
-}
-
-func dumpTables(t *testing.T, d sqlrig.Database) []byte {
-	var out bytes.Buffer
-	for _, m := range migrations(t, d, "") {
-		fmt.Fprintln(&out, m.SQL)
-	}
+func dumpTables(t *testing.T, d sqlrig.Database, version int) []byte {
+	out := bytes.NewBuffer(dumpSchema(t, d, version))
 	db := d.Pool(t)
 	for _, table := range d.Tables(t, db) {
 		if table == "lethe_migrations" || table == "lethe_job_counts" {
@@ -73,7 +77,7 @@ func dumpTables(t *testing.T, d sqlrig.Database) []byte {
 		if slices.Sort(inserts); len(inserts) == 0 {
 			t.Errorf("the dump has no row of %s", table)
 		}
-		fmt.Fprint(&out, strings.Join(inserts, ""))
+		fmt.Fprint(out, strings.Join(inserts, ""))
 	}
 	return out.Bytes()
 }

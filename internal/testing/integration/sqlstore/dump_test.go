@@ -3,6 +3,7 @@ package sqlstore_test
 import (
 	"bytes"
 	"encoding/json"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -19,6 +20,7 @@ import (
 	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/adapter/sqlstore"
+	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/internal/testing/integration/sqlrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
@@ -62,15 +64,32 @@ func readFile(t *testing.T, name string) []byte {
 	return content
 }
 
-func TestTheWorkInADumpOfVersion1IsFinished(t *testing.T) {
+func TestTheWorkInEveryDumpIsFinished(t *testing.T) {
 	t.Parallel()
-	sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) {
-		const dir = "testdata/v1"
-		if !bytes.HasPrefix(readFile(t, filepath.Join(dir, string(d.Dialect)+".sql")), []byte(migrations(t, d, "")[0].SQL)) {
-			t.Error("the first migration has changed since its release: add a new one instead")
-		}
-		finishDump(t, d, dir)
-	})
+	all, err := sqlstore.Migrations(sqlstore.SQLite, "")
+	sqlrig.Check(t, err)
+	for _, m := range all {
+		t.Run(fmt.Sprint("v", m.Version), func(t *testing.T) {
+			t.Parallel()
+			sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) {
+				dir := dumpDir(m.Version)
+				if !bytes.HasPrefix(readFile(t, filepath.Join(dir, string(d.Dialect)+".sql")), dumpSchema(t, d, m.Version)) {
+					t.Error("a migration differs from the dump: add a new one if it is released, or else run `make dumps`")
+				}
+				finishDump(t, d, dir, m.Version)
+			})
+		})
+	}
+}
+
+func dumpDir(version int) string { return fmt.Sprint("testdata/v", version) }
+
+// dumpSchema returns how the dump of a version begins.
+func dumpSchema(t *testing.T, d sqlrig.Database, version int) (text []byte) {
+	for _, m := range migrations(t, d, "")[:version] {
+		text = fmt.Appendln(text, m.SQL)
+	}
+	return text
 }
 
 // A restored is a server that was started on a dump.
@@ -84,13 +103,10 @@ type restored struct {
 	unbound sync.Map
 }
 
-func restore(t *testing.T, d sqlrig.Database, dir string) *restored {
-	name := filepath.Join(dir, string(d.Dialect))
-	sqlrig.Exec(t, d.Pool(t), string(readFile(t, name+".sql")))
-	r := &restored{t: t, store: d.Store(t), host: lethetest.NewHost(sqlrig.ServerName)}
-	for line := range bytes.Lines(readFile(t, name+".events.jsonl")) {
+func (r *restored) loadEvents(file string) {
+	for line := range bytes.Lines(readFile(r.t, file)) {
 		var e dumpedEvent
-		sqlrig.Check(t, json.Unmarshal(line, &e))
+		sqlrig.Check(r.t, json.Unmarshal(line, &e))
 		if e.Type == matrix.TypeCreate {
 			r.rooms = append(r.rooms, r.host.CreateRoom(e.Sender, "11"))
 		}
@@ -99,6 +115,13 @@ func restore(t *testing.T, d sqlrig.Database, dir string) *restored {
 			r.host.Add(matrix.Event{ID: e.ID, Room: e.Room, Sender: e.Sender, Type: e.Type, StateKey: e.StateKey, Content: e.Content})
 		}
 	}
+}
+
+func restore(t *testing.T, d sqlrig.Database, dir string, open func(*testing.T, sqlrig.Database) *sqlstore.Store) *restored {
+	name := filepath.Join(dir, string(d.Dialect))
+	sqlrig.Exec(t, d.Pool(t), string(readFile(t, name+".sql")))
+	r := &restored{t: t, store: open(t, d), host: lethetest.NewHost(sqlrig.ServerName)}
+	r.loadEvents(name + ".events.jsonl")
 	// Only the dump knows Alice's 3PID, and the server that Carol named.
 	r.host.SetAccount(sqlrig.Alice, lethetest.Account{DisplayName: "Alice"})
 	r.host.SetAccount(carol, lethetest.Account{Bindings: []deactivation.Binding{{Medium: carolsBinding.Medium, Address: carolsBinding.Address}}})
@@ -109,19 +132,50 @@ func restore(t *testing.T, d sqlrig.Database, dir string) *restored {
 	return r
 }
 
-// finishDump opens a dump ten years after it was made, by a clock of its own.
-func finishDump(t *testing.T, d sqlrig.Database, dir string) {
+const year = 365 * 24 * time.Hour
+
+// later runs test some time after a dump was made, by a clock of its own.
+func later(t *testing.T, by time.Duration, test func(*testing.T)) {
 	synctest.Test(t, func(t *testing.T) {
-		time.Sleep(10 * 365 * 24 * time.Hour)
-		restore(t, d, dir).finish()
+		time.Sleep(by)
+		test(t)
 	})
+}
+
+// finishDump migrates a dump and finishes its work.
+func finishDump(t *testing.T, d sqlrig.Database, dir string, version int) {
+	age := 10 * year
+	if version > 1 {
+		age = year / 2 // the report of an unfinished sweep lasts a year
+	}
+	later(t, age, func(t *testing.T) {
+		r := restore(t, d, dir, func(t *testing.T, d sqlrig.Database) *sqlstore.Store { return d.Store(t) })
+		equal(t, "the counts", counted(t, r.store), counted(t, struct{ queue.Store }{r.store}))
+		if r.finish(); version > 1 {
+			finishSecondServer(r, filepath.Join(dir, string(d.Dialect)))
+		}
+	})
+}
+
+func (r *restored) jobs(f queue.Filter) []queue.Job {
+	jobs, err := seq.Collect(r.Queue.Jobs(r.t.Context(), f))
+	sqlrig.Check(r.t, err)
+	return jobs
+}
+
+func (r *restored) pendingKinds() (kinds []string) {
+	for _, job := range r.jobs(queue.Filter{State: queue.Pending}) {
+		kinds = append(kinds, job.Kind)
+	}
+	slices.Sort(kinds)
+	return slices.Compact(kinds)
 }
 
 // work runs the jobs as they fall due, until none is pending.
 func (r *restored) work() {
-	for start := time.Now(); !sqlrig.Idle(r.t.Context(), r.store); time.Sleep(10 * time.Second) {
+	for start := time.Now(); r.pendingKinds() != nil; time.Sleep(10 * time.Second) {
 		if time.Since(start) > time.Hour {
-			r.t.Fatalf("still pending after an hour: %+v", sqlrig.Jobs(r.t, r.store, queue.Filter{}))
+			r.t.Fatalf("still pending after an hour: %+v", r.jobs(queue.Filter{}))
 		}
 		sqlrig.Check(r.t, only(r.Queue.Step(r.t.Context())))
 	}
@@ -129,26 +183,21 @@ func (r *restored) work() {
 
 func (r *restored) finish() {
 	t := r.t
-	var kinds []string
-	for _, job := range sqlrig.Jobs(t, r.store, queue.Filter{State: queue.Pending}) {
-		kinds = append(kinds, job.Kind)
-	}
-	slices.Sort(kinds)
-	equal(t, "the kinds of pending work", slices.Compact(kinds), []string{
+	equal(t, "the kinds of pending work", r.pendingKinds(), []string{
 		"deactivation.account", "deactivation.leave", "deactivation.request", "deactivation.rooms", "deactivation.unbind",
 		"redaction.scan", "redaction.send",
 	})
 	r.checkRows()
 
 	r.work()
-	jobs := sqlrig.Jobs(t, r.store, queue.Filter{})
+	jobs := r.jobs(queue.Filter{})
 	if len(jobs) != 1 || !strings.Contains(jobs[0].Reason, "the room is frozen") {
 		t.Fatalf("the jobs left are %+v, want the one that had been given up", jobs)
 	}
 	sqlrig.Check(t, only(r.Queue.Retry(t.Context(), jobs[0].ID)))
 	sqlrig.Check(t, r.OnEvent(t.Context(), r.host.Add(sqlrig.Reply(r.rooms[0], "$refused")))) // the order still stands
 	r.work()
-	equal(t, "the jobs left", sqlrig.Jobs(t, r.store, queue.Filter{}), nil)
+	equal(t, "the jobs left", r.jobs(queue.Filter{}), nil)
 	r.checkRooms()
 	r.checkAccounts()
 }
@@ -222,7 +271,9 @@ func (r *restored) checkAccounts() {
 			t.Errorf("the 3PID of %s is still bound", user)
 		}
 		for room, err := range r.host.Rooms(ctx, user) {
-			t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
+			if err != nil || room.Membership.Active() {
+				t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
+			}
 		}
 		snapshot, err := r.AccountData.Snapshot(ctx, user)
 		sqlrig.Check(t, err)
