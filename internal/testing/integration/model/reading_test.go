@@ -96,12 +96,14 @@ func (w *world) erases(reader *user, s span, e *event) (must, may bool) {
 		return false, false
 	}
 	sender := w.user(e.Sender)
-	// The erasure that counts is the first that covers e. Its moment is between these.
-	from, to := never, s.ended
+	// The first erasure that covers e has its moment between these. One that follows a
+	// reactivation may take more.
+	from, to, again := never, s.ended, false
 	for _, c := range sender.closings {
 		if !c.erase || c.refused() || c.began > s.ended || c.undone.ended < e.stored {
 			continue
 		}
+		again = again || from != never && sender.firstDeactivation(from) != sender.firstDeactivation(c.began)
 		if from = min(from, c.began); c.ok() && c.ended < s.began && c.undone.began > e.stored {
 			must, to = true, min(to, c.ended)
 		}
@@ -117,9 +119,9 @@ func (w *world) erases(reader *user, s span, e *event) (must, may bool) {
 		moments = append(moments, m.stored)
 	}
 	for _, at := range moments {
-		if from <= at && at <= to {
+		if from <= at && (at <= to || again) {
 			keeps := w.couldSee(past, e, at)
-			must, may = must && !keeps, may || !keeps
+			must, may = must && (!keeps || at > to), may || !keeps
 		}
 	}
 	if !may {
