@@ -95,7 +95,7 @@ func TestSchedules(t *testing.T) {
 		"a redacted child", "a redacted descendant", "a forgotten room", "a deactivated user's leave",
 		"a client with data", "a repeated key", "a fault",
 		"a reactivation", "a repeat during a send", "an erased message", "an erased message that its reader keeps",
-		"a job of the second instance",
+		"a job of the second instance", "a hidden child", "a child that its order would skip",
 	} {
 		if t.Logf("%6d times %s", seen[what], what); seen[what] == 0 {
 			t.Errorf("no schedule reached %s", what)
@@ -121,6 +121,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 	for _, s := range []schedule{
 		{Descendants: 1, Actions: []action{
 			{Verb: redact}, {Verb: retry}, {Verb: work, Kind: 5},
+		}},
+		{Descendants: 1, Hide: true, Actions: []action{
+			{Verb: redact}, {Verb: read, User: 1}, {Verb: poll, User: 2}, {Verb: work, Kind: 5},
 		}},
 		{Actions: []action{ // a child that only the second scan finds, and one that only the hook does
 			{Verb: post, Pick: 2}, {Verb: deliver}, {Verb: redact, Pick: 2}, {Verb: work, Kind: 1},

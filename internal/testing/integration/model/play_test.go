@@ -30,6 +30,7 @@ func (w *world) run() {
 		}
 	}
 	w.settle()
+	w.quiet = true
 	for i := range w.users {
 		w.look(i, w.users[i])
 	}
@@ -99,6 +100,8 @@ func (w *world) play(a action) {
 		w.post(a)
 	case promote:
 		w.promote(room, a.Kind)
+	case suspend:
+		w.suspend(u)
 	case move:
 		w.move(u, room, a.Kind)
 	case redact:

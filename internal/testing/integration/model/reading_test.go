@@ -35,7 +35,7 @@ func (w *world) ServeHTTP(out http.ResponseWriter, r *http.Request) {
 // nothing has changed, or if nobody has yet asked for anything to be hidden.
 func (w *world) glance(step int) {
 	asked := slices.ContainsFunc(w.users, func(u *user) bool { return len(u.closings) > 0 })
-	if asked && w.changes != w.glanced {
+	if (asked || len(w.requests) > 0) && w.changes != w.glanced {
 		w.glanced = w.changes
 		w.look(step, choose(append(w.users[:3:3], w.outsider), step/processes))
 	}
@@ -79,15 +79,52 @@ func (w *world) judgeResponse(u *user, s span, response []byte) {
 
 // judgeSight checks that a reader was served a message, or its copy, as they should.
 func (w *world) judgeSight(u *user, s span, e *event, readable bool) {
-	must, may := w.erases(u, s, e)
+	erased, mayErase := w.erases(u, s, e)
+	hidden, mayHide := w.hides(u, s, e)
 	switch {
-	case readable && must:
+	case readable && erased:
 		w.require(false, "%s can read %s, which is erased", u.id, e.ID)
-	case !readable && !may:
+	case readable && hidden:
+		w.require(false, "%s can read %s, which an acknowledged order would redact", u.id, e.ID)
+	case !readable && !mayErase && !mayHide:
 		w.require(false, "%s is served a copy of %s, without grounds", u.id, e.ID)
-	case must:
+	case !readable && !mayErase && w.quiet:
+		w.require(false, "%s is served a copy of %s, which nothing is going to redact", u.id, e.ID)
+	case erased:
 		w.seen["an erased message"]++
+	case hidden:
+		w.seen["a hidden child"]++
 	}
+}
+
+// hides says whether an order must keep e from a reader, and whether one may.
+func (w *world) hides(reader *user, s span, e *event) (must, may bool) {
+	if !w.Hide {
+		return false, false
+	}
+	for _, r := range w.requests {
+		line := w.line(r, e)
+		if line == nil || r.began() > s.ended || len(r.target.redactions) == 0 {
+			continue
+		}
+		// Once the requester lacked permission, a child may have been passed over.
+		obliges := r.answered() < s.began && w.processOf(reader) == w.processOf(r.user)
+		allows, _ := w.permitted(r.user, e, s.began, s.ended)
+		for _, below := range line {
+			ever, always := w.permitted(r.user, below, r.began(), s.ended)
+			// What another request redacted no longer leads to its children.
+			leads := below == e || len(below.redactions) == 0 || below.redactions[0].reason == r.reason()
+			if below == e && len(line) == 1 && e.stored > r.began() {
+				_, always = w.permitted(r.user, e, e.stored, s.ended)
+			}
+			obliges, allows = obliges && always && leads, allows && ever
+		}
+		if !allows {
+			w.seen["a child that its order would skip"]++
+		}
+		must, may = must || obliges, may || allows
+	}
+	return must, may
 }
 
 // erases says whether an erasure must keep e from a reader, and whether one may.

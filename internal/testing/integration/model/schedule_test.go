@@ -15,6 +15,7 @@ type schedule struct {
 	AutoForget  bool
 	OwnLog      bool // account data is in lethe's store, not in the host's table
 	PlainStore  bool // the store has only what the first release asked for
+	Hide        bool
 	Layout      layout
 	Actions     []action
 }
@@ -51,7 +52,8 @@ const (
 	restart    verb = "restart"
 	post       verb = "post" // someone sends a message, mostly a relation
 	promote    verb = "promote"
-	move       verb = "move" // a membership changes, other than by a request
+	suspend    verb = "suspend" // the host begins or ends its veto of a user
+	move       verb = "move"    // a membership changes, other than by a request
 	redact     verb = "redact"
 	retry      verb = "retry" // a client repeats a redaction's request
 	leave      verb = "leave"
@@ -83,6 +85,7 @@ var faults = []fault{failBefore, failAfter, crashBefore, crashAfter, slow, stall
 // gets deep into anything.
 var themes = [][]verb{
 	{work, work, work, work, post, post, post, redact, redact, deliver, deliver, wait, retry, resume, promote, move},
+	{work, work, work, post, post, post, redact, redact, retry, deliver, read, resume, promote, suspend, move, wait},
 	{work, work, work, post, post, post, post, post, redact, redact, deliver, deliver, redeliver, wait, resume, restart},
 	{work, work, work, work, work, post, post, redact, redact, redact, deliver, wait, resume, deactivate, move, retry},
 	{work, work, work, work, work, deactivate, move, move, deliver, redeliver, wait, resume, redact, post, write, restart},
@@ -125,6 +128,7 @@ var schedules = rapid.Custom(func(t *rapid.T) schedule {
 	s := schedule{Descendants: upTo(t, 3), AutoForget: upTo(t, 2) == 1, OwnLog: upTo(t, 4) == 3}
 	s.Layout = choose([]layout{oneName, oneName, twoNames, twoInstances}, upTo(t, 4))
 	s.PlainStore = upTo(t, 4) == 3
+	s.Hide = upTo(t, 4) > 0
 	theme := themes[upTo(t, 64)%len(themes)]
 	from := func(verbs []verb) *rapid.Generator[action] {
 		return rapid.Custom(func(t *rapid.T) action { return drawAction(t, verbs) })
@@ -136,7 +140,7 @@ var schedules = rapid.Custom(func(t *rapid.T) schedule {
 // GoString returns s as a literal.
 func (s schedule) GoString() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, PlainStore: %t,\n\tLayout: %q, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog, s.PlainStore, s.Layout)
+	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, PlainStore: %t,\n\tHide: %t, Layout: %q, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog, s.PlainStore, s.Hide, s.Layout)
 	for _, a := range s.Actions {
 		fmt.Fprintf(&b, "\t{%s, %d, %d, %d, %d, %q, %d},\n", a.Verb, a.User, a.Pick, a.Kind, a.Process, a.Fault, a.At)
 	}

@@ -112,6 +112,17 @@ func (s seams) Send(c ctx, batch []matrix.Outgoing) ([]matrix.Sent, error) {
 	return results, nil
 }
 
+// Veto lets a suspended user redact nothing but their own events.
+func (s seams) Veto(c ctx, requester matrix.UserID, e matrix.Event) error {
+	_, err := call(c, s.w, "Veto", func(ctx) (_ struct{}, err error) {
+		if s.w.user(requester).suspended && e.Sender != requester {
+			err = matrix.Errorf(403, "M_USER_SUSPENDED", "the account is suspended")
+		}
+		return struct{}{}, err
+	})
+	return err
+}
+
 func (s seams) Lock(c ctx, user matrix.UserID) error {
 	return s.do(c, "Lock", func(c ctx) error {
 		if u := s.w.noteClosing(user, "locked"); u.locked == never {

@@ -94,6 +94,14 @@ func (s seams) Orders(c ctx, room matrix.RoomID, parent matrix.EventID) ([]redac
 	return call(c, s.w, "Orders", func(c ctx) ([]redaction.Order, error) { return s.w.store.Orders(c, room, parent) })
 }
 
+func (s seams) RoomOrders(c ctx, room matrix.RoomID, after redaction.OrderID, limit int) ([]redaction.Order, error) {
+	return call(c, s.w, "RoomOrders", func(c ctx) ([]redaction.Order, error) { return s.w.store.RoomOrders(c, room, after, limit) })
+}
+
+func (s seams) DeleteOrders(c ctx, room matrix.RoomID, ids []redaction.OrderID) error {
+	return s.do(c, "DeleteOrders", func(c ctx) error { return s.w.store.DeleteOrders(c, room, ids) })
+}
+
 func (s seams) SaveTransaction(c ctx, key string, event matrix.EventID, expires time.Time) error {
 	return s.do(c, "SaveTransaction", func(c ctx) error { return s.w.store.SaveTransaction(c, key, event, expires) })
 }

@@ -67,6 +67,8 @@ type world struct {
 	byID     map[matrix.EventID]*event
 	messages []*event
 	requests []*request
+	standing []*event // those of events that bear on permission, and the suspensions
+	quiet    bool     // all work is done, and all events are delivered
 
 	causes  map[queue.ID]cause // of the jobs that wait to be claimed
 	changes int                // counts whatever might alter what a client reads
@@ -83,6 +85,7 @@ type store interface {
 	accountdata.Store
 	accountdata.Log
 	queue.FullStore
+	redaction.OrderLister
 }
 
 // An event is what the world knows of one that the host stored.
@@ -95,6 +98,7 @@ type event struct {
 	offered, taken [processes]bool // by each process's hook
 
 	moderators []matrix.UserID // of a power levels event
+	suspends   *user           // of a change in the host's veto, which is no event of a room
 
 	relation          // of a message
 	parent     *event // nil unless the message names one
@@ -110,6 +114,7 @@ type user struct {
 	token   string
 	binding deactivation.Binding
 	client
+	suspended bool
 
 	forgets       map[matrix.RoomID][]*span
 	writes        map[accountdata.Key][]*dataWrite
@@ -133,7 +138,9 @@ func newWorld(s schedule, store store, seen map[string]int) *world {
 	w.host.Subscribe(func(_ context.Context, e matrix.Event) error {
 		w.byID[e.ID] = &event{Event: e, stored: w.tick(), delivered: never}
 		w.events = append(w.events, w.byID[e.ID])
-		w.changes++
+		if w.changes++; e.StateKey != nil {
+			w.standing = append(w.standing, w.byID[e.ID])
+		}
 		return nil
 	})
 	for i := range w.processes {
@@ -205,7 +212,7 @@ func (w *world) newProcess(n int) *process {
 	l, err := lethe.New(lethe.Config{
 		ServerName: names[0], OtherServerNames: names[1:], Store: s.store(),
 		AccountData:  &accountdata.Config{Store: s},
-		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants},
+		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants, Hide: w.Hide, Veto: s.Veto},
 		Membership:   &membership.Config{Host: s, AutoForget: w.AutoForget},
 		Erasure:      &erasure.Config{Host: s},
 		Deactivation: &deactivation.Config{Host: s, Accounts: s, Auth: deactivation.PasswordAuth(s), Unbinder: s, Batch: 2},
