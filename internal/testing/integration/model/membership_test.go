@@ -57,7 +57,13 @@ func (w *world) move(u *user, room matrix.RoomID, n int) {
 	if m == matrix.Join || m == matrix.Knock {
 		sender = u.id
 	}
-	w.logf("%s becomes %s in %s: %s", u.id, m, room, w.host.SetMembership(room, sender, u.id, m).ID)
+	w.logf("%s becomes %s in %s: %s", u.id, m, room, w.setMembership(room, sender, u.id, m).ID)
+}
+
+// setMembership sends a member event that holds something for a redaction to remove.
+func (w *world) setMembership(room matrix.RoomID, sender, user matrix.UserID, m matrix.Membership) matrix.Event {
+	content := []byte(`{"membership":"` + m + `","displayname":"a name"}`)
+	return w.host.Add(matrix.Event{Room: room, Sender: sender, Type: "m.room.member", StateKey: new(string(user)), Content: content})
 }
 
 func (w *world) forget(a action, u *user, room matrix.RoomID) {

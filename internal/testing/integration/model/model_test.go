@@ -95,7 +95,8 @@ func TestSchedules(t *testing.T) {
 		"a redacted child", "a redacted descendant", "a forgotten room", "a deactivated user's leave",
 		"a client with data", "a repeated key", "a fault",
 		"a reactivation", "a repeat during a send", "an erased message", "an erased message that its reader keeps",
-		"a job of the second instance", "a hidden child", "a child that its order would skip",
+		"a job of the second instance", "a swept event", "a swept member event", "a reported event",
+		"a hidden child", "a child that its order would skip",
 	} {
 		if t.Logf("%6d times %s", seen[what], what); seen[what] == 0 {
 			t.Errorf("no schedule reached %s", what)
@@ -141,6 +142,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		}},
 		{Actions: []action{ // coming back undoes a forget for good
 			{Verb: leave}, {Verb: forget}, {Verb: move}, {Verb: move},
+		}},
+		{Actions: []action{ // Bob sends his own redactions before he leaves
+			{Verb: sweep, Kind: 1}, {Verb: deactivate, User: 1}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 1}, {Verb: work, Kind: 5}, {Verb: sweep, Pick: 3},
 		}},
 		{OwnLog: true, Actions: []action{
 			{Verb: write}, {Verb: poll}, {Verb: write, Kind: 3}, {Verb: prune}, {Verb: poll},

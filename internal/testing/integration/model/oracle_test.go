@@ -59,7 +59,7 @@ func (w *world) line(r *request, e *event) (line []*event) {
 func (w *world) judgeRedactions() {
 	for _, e := range w.events {
 		for i, sent := range e.redactions {
-			w.require(slices.ContainsFunc(w.requests, func(r *request) bool { return w.justifies(r, e, sent) }),
+			w.require(sent.swept || slices.ContainsFunc(w.requests, func(r *request) bool { return w.justifies(r, e, sent) }),
 				"%s was redacted by %s, for which no request gives grounds", e.ID, sent.ID)
 			for _, earlier := range e.redactions[:i] {
 				w.require(!sent.background || !earlier.background && earlier.stored > sent.since,

@@ -35,6 +35,7 @@ func (w *world) run() {
 		w.look(i, w.users[i])
 	}
 	w.judgeRedactions()
+	w.judgeSweeps()
 	for _, u := range w.users {
 		fate := w.judgeDeactivation(u)
 		w.judgeAccountData(u, fate)
@@ -48,8 +49,10 @@ func (w *world) run() {
 func (w *world) settle() {
 	ctx := context.Background()
 	for round := range 100 {
-		if w.work(action{}, 100); w.Layout == twoInstances {
-			w.work(action{Process: 1}, 100)
+		// The processes take turns at going first: on a plain store, an instance delays
+		// the other's jobs a little by claiming them.
+		if w.work(action{Process: round % processes}, 100); w.Layout == twoInstances {
+			w.work(action{Process: 1 - round%processes}, 100)
 		}
 		jobs, _ := seq.Collect(w.store.Jobs(ctx, queue.Filter{State: queue.Pending}))
 		if len(jobs) > 0 {
@@ -110,6 +113,8 @@ func (w *world) play(a action) {
 		if len(w.requests) > 0 {
 			w.attempt(a, choose(w.requests, a.Pick))
 		}
+	case sweep:
+		w.sweep(a, room)
 	case leave:
 		w.request(a, u, new(span), http.MethodPost, "/rooms/"+string(room)+"/leave", "", func([]byte) {})
 	case forget:

@@ -159,7 +159,8 @@ func (w *world) attempt(a action, r *request) {
 type sentRedaction struct {
 	*event
 	reason     string
-	background bool
+	background bool   // for a child
+	swept      bool   // for its sender
 	since      moment // when its task began, before which no permission counts
 }
 
@@ -171,5 +172,7 @@ func (w *world) noteRedaction(t *task, out matrix.Outgoing, e *event) {
 	target := w.byID[matrix.EventID(content.Redacts)]
 	w.require(out.Redacts == target.ID == (out.Room == w.rooms[0]), "only version 10 names the target at top level, and %s has %q", e.ID, out.Redacts)
 	w.require(!strings.Contains(string(out.Content), "with_rel"), "a redaction publishes its relation types: %s", out.Content)
-	target.redactions = append(target.redactions, &sentRedaction{e, content.Reason, t.Verb != redact && t.Verb != retry, t.began})
+	sent := &sentRedaction{event: e, reason: content.Reason, background: t.Verb != redact && t.Verb != retry, since: t.began}
+	w.noteSwept(target, sent)
+	target.redactions = append(target.redactions, sent)
 }

@@ -56,6 +56,7 @@ const (
 	move       verb = "move"    // a membership changes, other than by a request
 	redact     verb = "redact"
 	retry      verb = "retry" // a client repeats a redaction's request
+	sweep      verb = "sweep" // someone redacts by sender
 	leave      verb = "leave"
 	forget     verb = "forget"
 	deactivate verb = "deactivate"
@@ -89,6 +90,7 @@ var themes = [][]verb{
 	{work, work, work, post, post, post, post, post, redact, redact, deliver, deliver, redeliver, wait, resume, restart},
 	{work, work, work, work, work, post, post, redact, redact, redact, deliver, wait, resume, deactivate, move, retry},
 	{work, work, work, work, work, deactivate, move, move, deliver, redeliver, wait, resume, redact, post, write, restart},
+	{work, work, work, work, work, sweep, sweep, post, post, move, promote, suspend, redact, deactivate, wait, resume},
 	{move, move, move, write, write, write, poll, poll, poll, deliver, redeliver, forget, forget, leave, resume, prune},
 	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
 	{work, work, work, work, deactivate, deactivate, reactivate, reactivate, move, move, move, post, read, deliver, wait, resume},
@@ -99,7 +101,7 @@ var themes = [][]verb{
 var aftermath = []verb{work, work, work, work, deliver, deliver, wait, resume}
 
 // usualCalls aims faults at calls that take place.
-var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4, reactivate: 6, read: 8}
+var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4, sweep: 16, reactivate: 6, read: 8}
 
 var coin = rapid.Bool()
 

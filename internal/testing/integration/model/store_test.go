@@ -102,6 +102,14 @@ func (s seams) DeleteOrders(c ctx, room matrix.RoomID, ids []redaction.OrderID) 
 	return s.do(c, "DeleteOrders", func(c ctx) error { return s.w.store.DeleteOrders(c, room, ids) })
 }
 
+func (s seams) SaveReport(c ctx, id string, parts map[string][]byte, expires time.Time) error {
+	return s.do(c, "SaveReport", func(c ctx) error { return s.w.store.SaveReport(c, id, parts, expires) })
+}
+
+func (s seams) Report(c ctx, id string) (map[string][]byte, error) {
+	return call(c, s.w, "Report", func(c ctx) (map[string][]byte, error) { return s.w.store.Report(c, id) })
+}
+
 func (s seams) SaveTransaction(c ctx, key string, event matrix.EventID, expires time.Time) error {
 	return s.do(c, "SaveTransaction", func(c ctx) error { return s.w.store.SaveTransaction(c, key, event, expires) })
 }

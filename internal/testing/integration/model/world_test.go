@@ -67,6 +67,7 @@ type world struct {
 	byID     map[matrix.EventID]*event
 	messages []*event
 	requests []*request
+	sweeps   []*sweeping
 	standing []*event // those of events that bear on permission, and the suspensions
 	quiet    bool     // all work is done, and all events are delivered
 
@@ -86,6 +87,7 @@ type store interface {
 	accountdata.Log
 	queue.FullStore
 	redaction.OrderLister
+	redaction.ReportStore
 }
 
 // An event is what the world knows of one that the host stored.
@@ -183,11 +185,13 @@ func (w *world) furnish() {
 				Room: room, Sender: stranger, Type: "m.room.history_visibility", StateKey: new(""), Content: []byte(`{"history_visibility":"joined"}`),
 			})
 		}
-		w.host.SetMembership(room, bob, bob, matrix.Join)
+		w.setMembership(room, bob, bob, matrix.Join)
 		if i < 2 {
 			w.host.SetMembership(room, carol, carol, matrix.Join)
 		}
 	}
+	w.setMembership(w.rooms[0], stranger, stranger, matrix.Join)
+	w.host.Add(matrix.Event{Room: w.rooms[0], Sender: bob, Type: "m.room.topic", StateKey: new(""), Content: []byte(`{"topic":"Bob's"}`)})
 	root := w.say(w.rooms[0], bob, nil, relation{}, 0)
 	other := w.say(w.rooms[1], alice, nil, relation{}, 0)
 	reply := w.say(root.Room, carol, root, thread, 0)
@@ -212,7 +216,7 @@ func (w *world) newProcess(n int) *process {
 	l, err := lethe.New(lethe.Config{
 		ServerName: names[0], OtherServerNames: names[1:], Store: s.store(),
 		AccountData:  &accountdata.Config{Store: s},
-		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants, Hide: w.Hide, Veto: s.Veto},
+		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants, Hide: w.Hide, Veto: s.Veto, EventsBy: s.EventsBy, RoomsOf: s.RoomsOf},
 		Membership:   &membership.Config{Host: s, AutoForget: w.AutoForget},
 		Erasure:      &erasure.Config{Host: s},
 		Deactivation: &deactivation.Config{Host: s, Accounts: s, Auth: deactivation.PasswordAuth(s), Unbinder: s, Batch: 2},
@@ -256,7 +260,10 @@ func (w *world) require(holds bool, format string, args ...any) {
 }
 
 func serve(ctx context.Context, p *process, u *user, method, path, body string) *httptest.ResponseRecorder {
-	r, err := http.NewRequestWithContext(ctx, method, "/_matrix/client/v3"+path, io.NopCloser(strings.NewReader(body)))
+	if !strings.HasPrefix(path, "/v1/") {
+		path = "/v3" + path
+	}
+	r, err := http.NewRequestWithContext(ctx, method, "/_matrix/client"+path, io.NopCloser(strings.NewReader(body)))
 	if err != nil {
 		panic(err)
 	}
