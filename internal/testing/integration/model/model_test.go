@@ -145,6 +145,16 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		}},
 		{Actions: []action{ // Bob sends his own redactions before he leaves
 			{Verb: sweep, Kind: 1}, {Verb: deactivate, User: 1}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 1}, {Verb: work, Kind: 5}, {Verb: sweep, Pick: 3},
+{Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5},
+		}},
+		{Actions: []action{ // a reactivation overtakes the second attempt to unbind
+			{Verb: deactivate, Fault: failBefore, At: atUnbind}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: reactivate},
+		}},
+		{Actions: []action{ // and the work for a request that died
+			{Verb: deactivate, Fault: crashBefore, At: atUnbind}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: reactivate},
+		}},
+		{Hide: true, Actions: []action{ // a second request overtakes the batch that passes children over
+			{Verb: redact, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: promote}, {Verb: redact, User: 1, Kind: 1}, {Verb: work, Kind: 5, Process: 1},
 		}},
 		{OwnLog: true, Actions: []action{
 			{Verb: write}, {Verb: poll}, {Verb: write, Kind: 3}, {Verb: prune}, {Verb: poll},
@@ -152,7 +162,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 	} {
 		for i := range s.Actions {
 			for _, f := range faults {
-				strikeEachCall(t, s, i, f, seen)
+				if s.Actions[i].Fault == none {
+					strikeEachCall(t, s, i, f, seen)
+				}
 			}
 		}
 	}
@@ -175,7 +187,8 @@ func strikeEachCall(t *testing.T, s schedule, i int, f fault, seen map[string]in
 	for at, before := 0, -1; seen["a fault"] > before; at++ {
 		before, s.Actions[i].Fault, s.Actions[i].At = seen["a fault"], f, at
 		if w := inMemory.play(t, s, seen); len(w.problems) > 0 {
-			t.Fatal(w.report())
+			t.Error(inMemory.shorten(t, w).report())
+			return
 		}
 	}
 }

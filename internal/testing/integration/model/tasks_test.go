@@ -111,8 +111,15 @@ func (w *world) restart(n int) {
 	w.changes++
 }
 
-// atSend aims a fault at a task's first Send, whichever call that is.
-const atSend = -1
+// These aim a fault at a task's first call of one method, whichever number it has.
+const (
+	atSend = -1 - iota
+	atUnbind
+)
+
+func (t *task) aimsAt(method string) bool {
+	return t.At == t.calls-1 || !t.struck && (t.At == atSend && method == "Send" || t.At == atUnbind && method == "Unbind")
+}
 
 // call is the one way from the library to the host and the store.
 func call[T any](ctx context.Context, w *world, name string, do func(context.Context) (T, error)) (result T, err error) {
@@ -129,9 +136,11 @@ func call[T any](ctx context.Context, w *world, name string, do func(context.Con
 	}
 	w.await(t)
 	strike := none
-	if t.calls++; (t.calls-1 == t.At || t.At == atSend && name == "Send" && !t.struck) && t.Fault != none && !t.dead.Load() {
+	if t.calls++; t.aimsAt(name) && t.Fault != none && !t.dead.Load() {
 		strike, t.struck = t.Fault, true
-		w.seen["a fault"]++
+		if t.At >= 0 {
+			w.seen["a fault"]++ // at a numbered call
+		}
 		w.seen[name+" "+string(strike)]++
 		w.logf("  %s at %s", strike, name)
 	}
