@@ -87,7 +87,7 @@ func (w *world) judgeAccountData(u *user, f fate) {
 		halfErased := slices.ContainsFunc(u.closings, func(c *closing) bool {
 			return c.erase && !c.refused() && !slices.ContainsFunc(writes, func(d *dataWrite) bool { return d.ok() && d.began > c.undone.ended })
 		})
-		if f.erased || halfErased && u.reopened > 0 {
+		if f.erased || w.purged[key.Room] || halfErased && u.reopened > 0 {
 			allowed = append(allowed, "")
 		}
 		got, _ := w.processOf(u).AccountData.Get(context.Background(), key)
@@ -194,6 +194,9 @@ func (w *world) judgeClient(u *user) {
 	for _, e := range u.replica.Entries() {
 		got[e.Key] = string(e.Content)
 	}
+	// No sync tells a device that a purge took a room's account data.
+	maps.DeleteFunc(got, func(key accountdata.Key, _ string) bool { return w.purged[key.Room] })
+	maps.DeleteFunc(want, func(key accountdata.Key, _ string) bool { return w.purged[key.Room] })
 	w.require(u.since == "" || maps.Equal(got, want), "%s's client holds %v, and an initial sync gives %v", u.id, got, want)
 	if u.since != "" && len(want) > 0 {
 		w.seen["a client with data"]++

@@ -125,6 +125,7 @@ func (w *world) judgeDeactivation(u *user) fate {
 	w.require(account.Locked == f.closed && u.unbound == f.closed, "%s is %+v, but locked: %t, unbound: %t", u.id, f, account.Locked, u.unbound)
 	w.require(w.erased(u) == f.erased && (account.DisplayName == "") == f.erased,
 		"%s is %+v, but has an erasure: %t, and the name %q", u.id, f, w.erased(u), account.DisplayName)
+	w.require(len(account.Uploads) == 0 == f.erased, "%s is %+v, and has %d uploads", u.id, f, len(account.Uploads))
 	for _, room := range w.rooms {
 		past := w.memberEvents(u, room)
 		for i, e := range past {

@@ -84,22 +84,33 @@ func (w *world) forget(a action, u *user, room matrix.RoomID) {
 	})
 }
 
-// judgeForgets leaves open what a request that was never answered, or that raced
-// with a change of membership, did.
+// forgets says whether u must have forgotten a room, and whether u may have. It
+// leaves open what a request did that was never answered, or that raced with a
+// change of membership.
+func (w *world) forgets(u *user, f fate, room matrix.RoomID) (must, may bool) {
+	past, entered := w.memberEvents(u, room), w.lastEntry(u, room)
+	if len(past) > 0 && !past[len(past)-1].enters() {
+		must = w.AutoForget || slices.ContainsFunc(past, func(e *event) bool { return e.ours && e.stored > max(entered, u.reopened) })
+		may = f.closed || u.reopened > entered
+		for _, s := range u.forgets[room] {
+			must = must || s.ok() && s.began > max(entered, past[0].stored)
+			may = may || !s.refused() && s.ended > entered
+		}
+	}
+	return must, may
+}
+
 func (w *world) judgeForgets(u *user, f fate) {
 	forgotten, err := w.processOf(u).Membership.Forgotten(context.Background(), u.id, w.rooms...)
 	w.require(err == nil, "Forgotten: %v", err)
 	for _, room := range w.rooms {
-		past, entered := w.memberEvents(u, room), w.lastEntry(u, room)
-		var must, may bool
-		if len(past) > 0 && !past[len(past)-1].enters() {
-			must = w.AutoForget || slices.ContainsFunc(past, func(e *event) bool { return e.ours && e.stored > max(entered, u.reopened) })
-			may = f.closed || u.reopened > entered
-			for _, s := range u.forgets[room] {
-				must = must || s.ok() && s.began > max(entered, past[0].stored)
-				may = may || !s.refused() && s.ended > entered
-			}
+		if w.purged[room] {
+			_, listed := u.initial[room]
+			w.require(w.OwnLog || !listed, "%s's initial sync lists %s, which is purged", u.id, room)
+			continue
 		}
+		past := w.memberEvents(u, room)
+		must, may := w.forgets(u, f, room)
 		is := slices.Contains(forgotten, room)
 		w.require(is || !must, "%s has not forgotten %s", u.id, room)
 		w.require(!is || must || may, "%s has forgotten %s, without grounds", u.id, room)

@@ -95,7 +95,7 @@ func TestSchedules(t *testing.T) {
 		"a redacted child", "a redacted descendant", "a forgotten room", "a deactivated user's leave",
 		"a client with data", "a repeated key", "a fault",
 		"a reactivation", "a repeat during a send", "an erased message", "an erased message that its reader keeps",
-		"a job of the second instance", "a swept event", "a swept member event", "a reported event",
+		"a job of the second instance", "a purge", "a swept event", "a swept member event", "a reported event",
 		"a hidden child", "a child that its order would skip",
 	} {
 		if t.Logf("%6d times %s", seen[what], what); seen[what] == 0 {
@@ -145,7 +145,7 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		}},
 		{Actions: []action{ // Bob sends his own redactions before he leaves
 			{Verb: sweep, Kind: 1}, {Verb: deactivate, User: 1}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 1}, {Verb: work, Kind: 5}, {Verb: sweep, Pick: 3},
-{Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5},
+			{Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5},
 		}},
 		{Actions: []action{ // a reactivation overtakes the second attempt to unbind
 			{Verb: deactivate, Fault: failBefore, At: atUnbind}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5}, {Verb: reactivate},
@@ -155,6 +155,10 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		}},
 		{Hide: true, Actions: []action{ // a second request overtakes the batch that passes children over
 			{Verb: redact, User: 1, Kind: 1}, {Verb: work, Kind: 5}, {Verb: promote}, {Verb: redact, User: 1, Kind: 1}, {Verb: work, Kind: 5, Process: 1},
+		}},
+		{Purge: true, Actions: []action{
+			{Verb: redact}, {Verb: abandon}, {Verb: work, Kind: 5}, {Verb: wait, Kind: 4}, {Verb: work, Kind: 5},
+			{Verb: move, Kind: 1}, // an invite, which overtakes a purge that is paused
 		}},
 		{OwnLog: true, Actions: []action{
 			{Verb: write}, {Verb: poll}, {Verb: write, Kind: 3}, {Verb: prune}, {Verb: poll},

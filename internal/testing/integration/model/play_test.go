@@ -36,12 +36,15 @@ func (w *world) run() {
 	}
 	w.judgeRedactions()
 	w.judgeSweeps()
+	var fates []fate
 	for _, u := range w.users {
 		fate := w.judgeDeactivation(u)
+		fates = append(fates, fate)
 		w.judgeAccountData(u, fate)
 		w.judgeClient(u)
 		w.judgeForgets(u, fate)
 	}
+	w.judgePurges(fates)
 }
 
 // settle does the work, and then makes the deliveries, until neither is left.
@@ -81,6 +84,9 @@ func (w *world) owed() []*event {
 
 func (w *world) play(a action) {
 	u, room := choose(w.users, a.User), choose(w.rooms, a.Pick)
+	if w.purged[room] && slices.Contains([]verb{promote, move, abandon}, a.Verb) {
+		return
+	}
 	switch a.Verb {
 	case work:
 		w.work(a, 1+a.Kind%6)
@@ -119,6 +125,8 @@ func (w *world) play(a action) {
 		w.request(a, u, new(span), http.MethodPost, "/rooms/"+string(room)+"/leave", "", func([]byte) {})
 	case forget:
 		w.forget(a, u, room)
+	case abandon:
+		w.abandon(a, room)
 	case deactivate:
 		w.deactivate(a, u)
 	case reactivate:

@@ -22,7 +22,7 @@ func (w *world) ServeHTTP(out http.ResponseWriter, r *http.Request) {
 	for _, room := range w.rooms {
 		page = append(append(append(page, '"'), room...), `":{"timeline":{"events":[`...)
 		for _, e := range w.messages {
-			if e.Room == room && len(e.redactions) == 0 {
+			if e.Room == room && !w.purged[room] && len(e.redactions) == 0 {
 				page = append(append(page, e.text...), ',')
 			}
 		}
@@ -51,7 +51,7 @@ func (w *world) look(process int, u *user) {
 	page := response.Body.Bytes()
 	w.require(response.Code == http.StatusOK && !bytes.Contains(page, []byte("redacted_because")), "%s reads %d %s", u.id, response.Code, page)
 	for _, e := range w.messages {
-		if len(e.redactions) == 0 {
+		if len(e.redactions) == 0 && !w.purged[e.Room] {
 			w.require(bytes.Contains(page, e.mention), "%s is missing from what %s reads", e.ID, u.id)
 			w.judgeSight(u, span{began: now, ended: now}, e, bytes.Contains(page, e.word))
 		}
@@ -79,6 +79,9 @@ func (w *world) judgeResponse(u *user, s span, response []byte) {
 
 // judgeSight checks that a reader was served a message, or its copy, as they should.
 func (w *world) judgeSight(u *user, s span, e *event, readable bool) {
+	if w.purged[e.Room] {
+		return // the host no longer knows the event
+	}
 	erased, mayErase := w.erases(u, s, e)
 	hidden, mayHide := w.hides(u, s, e)
 	switch {

@@ -61,6 +61,9 @@ func (w *world) post(a action) {
 	if a.Pick%20 == 19 {
 		room = choose(w.rooms, a.Kind)
 	}
+	if w.purged[room] {
+		return
+	}
 	sender := choose([]matrix.UserID{parent.Sender, parent.Sender, w.users[0].id, w.users[1].id, w.users[2].id, stranger}, a.User)
 	w.say(room, sender, parent, choose(relations, a.Kind), choose([]time.Duration{indexLag, 0, 2 * time.Second}, a.Kind/len(relations)))
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"fmt"
 	"math/bits"
+	"slices"
 	"strings"
 
 	"pgregory.net/rapid"
@@ -16,6 +17,7 @@ type schedule struct {
 	OwnLog      bool // account data is in lethe's store, not in the host's table
 	PlainStore  bool // the store has only what the first release asked for
 	Hide        bool
+	Purge       bool
 	Layout      layout
 	Actions     []action
 }
@@ -59,6 +61,7 @@ const (
 	sweep      verb = "sweep" // someone redacts by sender
 	leave      verb = "leave"
 	forget     verb = "forget"
+	abandon    verb = "abandon" // everyone leaves a room, and most forget it
 	deactivate verb = "deactivate"
 	reactivate verb = "reactivate"
 	echo       verb = "echo"  // an event reaches the hook again while its send is under way
@@ -91,6 +94,8 @@ var themes = [][]verb{
 	{work, work, work, work, work, post, post, redact, redact, redact, deliver, wait, resume, deactivate, move, retry},
 	{work, work, work, work, work, deactivate, move, move, deliver, redeliver, wait, resume, redact, post, write, restart},
 	{work, work, work, work, work, sweep, sweep, post, post, move, promote, suspend, redact, deactivate, wait, resume},
+	{work, work, work, work, abandon, abandon, wait, wait, wait, move, move, deliver, resume, forget, redact, deactivate},
+	{work, work, work, work, work, abandon, wait, wait, move, resume, resume, deliver, redeliver, poll, deactivate, reactivate},
 	{move, move, move, write, write, write, poll, poll, poll, deliver, redeliver, forget, forget, leave, resume, prune},
 	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
 	{work, work, work, work, deactivate, deactivate, reactivate, reactivate, move, move, move, post, read, deliver, wait, resume},
@@ -101,7 +106,7 @@ var themes = [][]verb{
 var aftermath = []verb{work, work, work, work, deliver, deliver, wait, resume}
 
 // usualCalls aims faults at calls that take place.
-var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4, sweep: 16, reactivate: 6, read: 8}
+var usualCalls = map[verb]int{work: 12, redact: 9, retry: 9, deactivate: 10, forget: 4, leave: 4, abandon: 10, sweep: 16, reactivate: 6, read: 8}
 
 var coin = rapid.Bool()
 
@@ -132,6 +137,7 @@ var schedules = rapid.Custom(func(t *rapid.T) schedule {
 	s.PlainStore = upTo(t, 4) == 3
 	s.Hide = upTo(t, 4) > 0
 	theme := themes[upTo(t, 64)%len(themes)]
+	s.Purge = upTo(t, 4) == 3 || slices.Contains(theme, abandon)
 	from := func(verbs []verb) *rapid.Generator[action] {
 		return rapid.Custom(func(t *rapid.T) action { return drawAction(t, verbs) })
 	}
@@ -142,7 +148,7 @@ var schedules = rapid.Custom(func(t *rapid.T) schedule {
 // GoString returns s as a literal.
 func (s schedule) GoString() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, PlainStore: %t,\n\tHide: %t, Layout: %q, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog, s.PlainStore, s.Hide, s.Layout)
+	fmt.Fprintf(&b, "schedule{Descendants: %d, AutoForget: %t, OwnLog: %t, PlainStore: %t,\n\tHide: %t, Purge: %t, Layout: %q, Actions: []action{\n", s.Descendants, s.AutoForget, s.OwnLog, s.PlainStore, s.Hide, s.Purge, s.Layout)
 	for _, a := range s.Actions {
 		fmt.Fprintf(&b, "\t{%s, %d, %d, %d, %d, %q, %d},\n", a.Verb, a.User, a.Pick, a.Kind, a.Process, a.Fault, a.At)
 	}

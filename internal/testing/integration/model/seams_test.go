@@ -143,6 +143,17 @@ func (s seams) EraseData(c ctx, user matrix.UserID) error {
 	})
 }
 
+func (s seams) Uploads(c ctx, user matrix.UserID) iter.Seq2[string, error] {
+	return list(c, s.w, "Uploads", func(c ctx) iter.Seq2[string, error] { return s.w.host.Uploads(c, user) })
+}
+
+func (s seams) DeleteUpload(c ctx, user matrix.UserID, id string) error {
+	return s.do(c, "DeleteUpload", func(c ctx) error {
+		s.w.noteClosing(user, "rid of an upload")
+		return s.w.host.DeleteUpload(c, user, id)
+	})
+}
+
 func (s seams) CheckPassword(c ctx, id deactivation.Identifier, password string) (matrix.UserID, error) {
 	return call(c, s.w, "CheckPassword", func(c ctx) (matrix.UserID, error) { return s.w.host.CheckPassword(c, id, password) })
 }

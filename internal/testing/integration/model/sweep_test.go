@@ -135,7 +135,7 @@ func (w *world) judgeSweeps() {
 		for _, e := range w.events {
 			why, failed := report.Failed[e.ID]
 			w.require(!failed || s.covers(e), "%s reports %s, which is none of its business", s.Reason, e.ID)
-			if !s.covers(e) || e.stored > s.began || len(e.redactions) > 0 || !w.wasIn(e.Sender, e.Room, s.began) {
+			if !s.covers(e) || e.stored > s.began || len(e.redactions) > 0 || w.purged[e.Room] || !w.wasIn(e.Sender, e.Room, s.began) {
 				continue
 			}
 			w.require(failed, "%s neither redacts %s nor reports it", s.Reason, e.ID)

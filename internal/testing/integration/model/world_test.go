@@ -71,6 +71,9 @@ type world struct {
 	standing []*event // those of events that bear on permission, and the suspensions
 	quiet    bool     // all work is done, and all events are delivered
 
+	purged    map[matrix.RoomID]bool
+	overtaken map[matrix.RoomID]bool // other tasks were under way at the purge
+
 	causes  map[queue.ID]cause // of the jobs that wait to be claimed
 	changes int                // counts whatever might alter what a client reads
 	glanced int                // the count at the last glance
@@ -94,8 +97,9 @@ type store interface {
 type event struct {
 	matrix.Event
 	stored    moment
-	delivered moment // when the hook first took it
-	ours      bool   // the library sent it
+	at        time.Time // the same by the clock
+	delivered moment    // when the hook first took it
+	ours      bool      // the library sent it
 
 	offered, taken [processes]bool // by each process's hook
 
@@ -133,12 +137,13 @@ func newWorld(s schedule, store store, seen map[string]int) *world {
 	w := &world{
 		schedule: s, host: lethetest.NewHost(server), store: store, seen: seen,
 		byID: map[matrix.EventID]*event{}, causes: map[queue.ID]cause{},
+		purged: map[matrix.RoomID]bool{}, overtaken: map[matrix.RoomID]bool{},
 	}
 	if w.data = w.host; s.OwnLog {
 		w.data = w.store
 	}
 	w.host.Subscribe(func(_ context.Context, e matrix.Event) error {
-		w.byID[e.ID] = &event{Event: e, stored: w.tick(), delivered: never}
+		w.byID[e.ID] = &event{Event: e, stored: w.tick(), at: time.Now(), delivered: never}
 		w.events = append(w.events, w.byID[e.ID])
 		if w.changes++; e.StateKey != nil {
 			w.standing = append(w.standing, w.byID[e.ID])
@@ -169,7 +174,9 @@ func newWorld(s schedule, store store, seen map[string]int) *world {
 
 // open gives a user an account in good standing, and a new device.
 func (w *world) open(u *user) {
-	w.host.SetAccount(u.id, lethetest.Account{Password: password, DisplayName: "name", Bindings: []deactivation.Binding{u.binding}})
+	w.host.SetAccount(u.id, lethetest.Account{
+		Password: password, DisplayName: "name", Bindings: []deactivation.Binding{u.binding}, Uploads: map[string]string{string(u.id): "a file"},
+	})
 	u.token, u.client, u.locked, u.unbound = w.host.Login(u.id), client{}, never, false
 	u.replica.AutoForget = w.AutoForget
 }
@@ -213,14 +220,20 @@ func (w *world) newProcess(n int) *process {
 	case w.Layout == twoInstances && n == 1:
 		names[0] = second
 	}
+	rooms := membership.Config{Host: s, AutoForget: w.AutoForget}
+	if w.purging() {
+		rooms.Purge, rooms.PurgeAfter = s.Purge, purgeAfter
+	}
 	l, err := lethe.New(lethe.Config{
 		ServerName: names[0], OtherServerNames: names[1:], Store: s.store(),
-		AccountData:  &accountdata.Config{Store: s},
-		Redaction:    &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants, Hide: w.Hide, Veto: s.Veto, EventsBy: s.EventsBy, RoomsOf: s.RoomsOf},
-		Membership:   &membership.Config{Host: s, AutoForget: w.AutoForget},
-		Erasure:      &erasure.Config{Host: s},
-		Deactivation: &deactivation.Config{Host: s, Accounts: s, Auth: deactivation.PasswordAuth(s), Unbinder: s, Batch: 2},
-		HTTP:         clientapi.Config{Auth: w.host, Lookup: s.lookup()},
+		AccountData: &accountdata.Config{Store: s},
+		Redaction:   &redaction.Config{Host: s, Batch: 2, IndexLag: indexLag, Descendants: w.Descendants, Hide: w.Hide, Veto: s.Veto, EventsBy: s.EventsBy, RoomsOf: s.RoomsOf},
+		Membership:  &rooms,
+		Erasure:     &erasure.Config{Host: s},
+		Deactivation: &deactivation.Config{
+			Host: s, Accounts: s, Auth: deactivation.PasswordAuth(s), Unbinder: s, Batch: 2, Uploads: s.Uploads, DeleteUpload: s.DeleteUpload,
+		},
+		HTTP: clientapi.Config{Auth: w.host, Lookup: s.lookup()},
 		// The shortest back-off has no jitter, so a schedule repeats exactly.
 		Queue: queue.Config{MinBackoff: time.Nanosecond, MaxBackoff: time.Nanosecond},
 	})
