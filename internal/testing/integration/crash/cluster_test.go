@@ -35,6 +35,7 @@ type cluster struct {
 	lethe *lethe.Lethe // for the event hook and an operator's calls; it runs no job
 
 	unbound sync.Map // the bindings that the identity server has dropped
+	files   sync.Map // the host's files, by the ID of their room or upload
 
 	gate    sync.Mutex // held from when a moment comes until the test resumes
 	seen    int        // calls that count towards the next moment
@@ -54,7 +55,9 @@ type moment struct {
 
 func newCluster(t *testing.T, db sqlrig.Database) *cluster {
 	c := &cluster{t: t, db: db, host: lethetest.NewHost(sqlrig.ServerName), store: db.Store(t), reached: make(chan chan<- error)}
-	c.lethe = sqlrig.Lethe(t, sqlrig.Config(c.store, c.host))
+	cfg := sqlrig.Config(c.store, c.host)
+	cfg.Redaction.EventsBy, cfg.Redaction.RoomsOf = c.host.EventsBy, c.host.RoomsOf
+	c.lethe = sqlrig.Lethe(t, cfg)
 	return c
 }
 
@@ -138,6 +141,8 @@ func (c *cluster) serve(w *worker, r *http.Request) (reply, error) {
 	switch method {
 	case "Unbind":
 		c.unbound.Store(args.Binding, true)
+	case "DeleteFile":
+		c.files.Delete(args.Name)
 	case "write":
 		w.writes.Add(1)
 	}

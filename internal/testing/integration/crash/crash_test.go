@@ -24,21 +24,34 @@ import (
 )
 
 // A survive function has workers finish what is queued, with a disaster at each
-// moment. After the last, the host stores the event that late returns.
+// moment. After the last, the host stores the event that late returns, if any.
 type survive func(late func() matrix.Event, moments ...moment)
 
+type disaster struct {
+	dialect       sqlstore.Dialect
+	workers       int
+	kill, restart bool
+}
+
+// eachKill is the quick part of eachDisaster.
+func eachKill(t *testing.T, test func(*testing.T, *cluster, survive)) {
+	each(t, test, map[string]disaster{
+		"one worker killed on sqlite":    {dialect: sqlstore.SQLite, workers: 1, kill: true},
+		"two workers killed on postgres": {dialect: sqlstore.PostgreSQL, workers: 2, kill: true},
+	})
+}
+
 func eachDisaster(t *testing.T, test func(*testing.T, *cluster, survive)) {
-	for name, setup := range map[string]struct {
-		dialect       sqlstore.Dialect
-		workers       int
-		kill, restart bool
-	}{
-		"one worker killed on sqlite":                      {dialect: sqlstore.SQLite, workers: 1, kill: true},
+	eachKill(t, test)
+	each(t, test, map[string]disaster{
 		"two workers killed on sqlite":                     {dialect: sqlstore.SQLite, workers: 2, kill: true},
-		"two workers killed on postgres":                   {dialect: sqlstore.PostgreSQL, workers: 2, kill: true},
 		"postgres restarted under two workers":             {dialect: sqlstore.PostgreSQL, workers: 2, restart: true},
 		"postgres restarted as its two workers are killed": {dialect: sqlstore.PostgreSQL, workers: 2, kill: true, restart: true},
-	} {
+	})
+}
+
+func each(t *testing.T, test func(*testing.T, *cluster, survive), disasters map[string]disaster) {
+	for name, setup := range disasters {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			var server *pgtest.Cluster
@@ -77,7 +90,7 @@ func eachDisaster(t *testing.T, test func(*testing.T, *cluster, survive)) {
 					})
 					staff()
 					resume <- nil
-					if i == len(moments)-1 {
+					if i == len(moments)-1 && late != nil {
 						c.deliver(late())
 					}
 				}

@@ -27,6 +27,9 @@ type call struct {
 	Batch   []matrix.Outgoing
 	Binding deactivation.Binding
 	Token   string
+	From    string
+	Limit   int
+	Name    string // of an upload or a file
 }
 
 // A reply holds the results of any method of a host.
@@ -37,6 +40,9 @@ type reply struct {
 	Rooms    []deactivation.Room
 	Bindings []deactivation.Binding
 	Refusals []*wireError // one for each of IDs
+	Names    []string
+	RoomIDs  []matrix.RoomID
+	Next     string
 	Position int64
 	Caller   matrix.Caller
 }
@@ -55,6 +61,10 @@ func answer(ctx context.Context, h *lethetest.Host, method string, c call) (r re
 		r.Events, err = seq.Collect(h.History(ctx, c.Room, c.Query))
 	case "Children":
 		r.IDs, err = seq.Collect(h.Children(ctx, c.Room, c.Events[0]))
+	case "EventsBy":
+		r.IDs, r.Next, err = h.EventsBy(ctx, c.Room, c.User, c.From, c.Limit)
+	case "RoomsOf":
+		r.RoomIDs, err = seq.Collect(h.RoomsOf(ctx, c.User))
 	case "Rooms":
 		r.Rooms, err = seq.Collect(h.Rooms(ctx, c.User))
 	case "Position":
@@ -65,6 +75,12 @@ func answer(ctx context.Context, h *lethetest.Host, method string, c call) (r re
 		err = h.Lock(ctx, c.User)
 	case "EraseData":
 		err = h.EraseData(ctx, c.User)
+	case "PurgeRoom":
+		err = h.PurgeRoom(ctx, c.Room, c.Events)
+	case "Uploads":
+		r.Names, err = seq.Collect(h.Uploads(ctx, c.User))
+	case "DeleteUpload":
+		err = h.DeleteUpload(ctx, c.User, c.Name)
 	case "Authenticate":
 		req, _ := http.NewRequestWithContext(ctx, http.MethodGet, "/", nil)
 		req.Header.Set("Authorization", c.Token)
@@ -135,6 +151,18 @@ func (h remote) Children(ctx context.Context, room matrix.RoomID, parent matrix.
 	})
 }
 
+func (h remote) EventsBy(ctx context.Context, room matrix.RoomID, sender matrix.UserID, from string, limit int) ([]matrix.EventID, string, error) {
+	r, err := h.call(ctx, "EventsBy", call{Room: room, User: sender, From: from, Limit: limit})
+	return r.IDs, r.Next, err
+}
+
+func (h remote) RoomsOf(ctx context.Context, user matrix.UserID) iter.Seq2[matrix.RoomID, error] {
+	return seq.Load(func() ([]matrix.RoomID, error) {
+		r, err := h.call(ctx, "RoomsOf", call{User: user})
+		return r.RoomIDs, err
+	})
+}
+
 func (h remote) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
 	return seq.Load(func() ([]deactivation.Room, error) {
 		r, err := h.call(ctx, "Rooms", call{User: user})
@@ -164,6 +192,31 @@ func (h remote) EraseData(ctx context.Context, user matrix.UserID) error {
 
 func (h remote) Unbind(ctx context.Context, user matrix.UserID, b deactivation.Binding) error {
 	_, err := h.call(ctx, "Unbind", call{User: user, Binding: b})
+	return err
+}
+
+// Purge, like DeleteUpload, takes two steps. After the first, only lethe knows that
+// the second is still to do.
+func (h remote) Purge(ctx context.Context, room matrix.RoomID, seen []matrix.EventID) error {
+	_, err := h.call(ctx, "PurgeRoom", call{Room: room, Events: seen})
+	if err == nil {
+		_, err = h.call(ctx, "DeleteFile", call{Name: string(room)})
+	}
+	return err
+}
+
+func (h remote) Uploads(ctx context.Context, user matrix.UserID) iter.Seq2[string, error] {
+	return seq.Load(func() ([]string, error) {
+		r, err := h.call(ctx, "Uploads", call{User: user})
+		return r.Names, err
+	})
+}
+
+func (h remote) DeleteUpload(ctx context.Context, user matrix.UserID, id string) error {
+	_, err := h.call(ctx, "DeleteUpload", call{User: user, Name: id})
+	if err == nil {
+		_, err = h.call(ctx, "DeleteFile", call{Name: id})
+	}
 	return err
 }
 

@@ -77,6 +77,9 @@ func work(text string) error {
 		cfg.Queue.Lease, cfg.Queue.MinBackoff, cfg.Queue.MaxBackoff = 4*time.Second, time.Hour, time.Hour
 	}
 	cfg.Redaction.Batch, cfg.Deactivation.Batch = batch, batch
+	cfg.Membership.Purge, cfg.Membership.PurgeAfter = s.Host.Purge, time.Millisecond
+	cfg.Deactivation.Uploads, cfg.Deactivation.DeleteUpload = s.Host.Uploads, s.Host.DeleteUpload
+	cfg.Redaction.EventsBy, cfg.Redaction.RoomsOf = s.Host.EventsBy, s.Host.RoomsOf
 	cfg.Deactivation.Unbinder = s.Host
 	cfg.Deactivation.SkipAuth = func(matrix.Caller) bool { return true }
 	l, err := lethe.New(cfg)
