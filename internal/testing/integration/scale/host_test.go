@@ -24,6 +24,7 @@ import (
 // that a run takes are lethe's.
 type task interface {
 	sqlrig.Host
+	configure(*lethe.Config)
 	request(context.Context, *lethe.Lethe) error
 	progress() *tally
 }
@@ -36,6 +37,9 @@ type tally struct {
 }
 
 func (t *tally) progress() *tally { return t }
+
+// configure is for the tasks that need no option.
+func (*tally) configure(*lethe.Config) {}
 
 func (t *tally) send(i int) matrix.Sent {
 	if t.gone[i].Store(true); t.sent.Add(1) == int64(len(t.gone)) {
@@ -137,11 +141,16 @@ func (h *account) Rooms(context.Context, matrix.UserID) iter.Seq2[deactivation.R
 // members returns Alice's member events in a room, oldest first.
 func (h *account) members(room matrix.RoomID) []matrix.Event {
 	i, _ := number(room)
+	return members(room, h.gone[i].Load())
+}
+
+func members(room matrix.RoomID, left bool) []matrix.Event {
+	i, _ := number(room)
 	join := matrix.Event{
 		ID: eventID(2 * i), Room: room, Sender: sqlrig.Alice, Position: 1,
 		Type: matrix.TypeMember, StateKey: new(string(sqlrig.Alice)), Content: []byte(`{"membership":"join"}`),
 	}
-	if !h.gone[i].Load() {
+	if !left {
 		return []matrix.Event{join}
 	}
 	leave := join

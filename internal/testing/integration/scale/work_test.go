@@ -28,7 +28,9 @@ type cost struct {
 func run(tb testing.TB, d sqlrig.Database, task task) cost {
 	var writes atomic.Int64
 	store := d.StoreOn(tb, d.Counted(tb, &writes))
-	l := sqlrig.Lethe(tb, sqlrig.Config(store, task))
+	cfg := sqlrig.Config(store, task)
+	task.configure(&cfg)
+	l := sqlrig.Lethe(tb, cfg)
 	writes.Store(0)
 
 	peak, start := watchHeap(), time.Now()
