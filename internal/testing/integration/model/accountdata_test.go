@@ -157,12 +157,6 @@ func (w *world) judgeClient(u *user) {
 	if u.locked != never {
 		return
 	}
-	// Sync does not tell of a forget, so a client repeats one that got no answer.
-	for _, room := range w.rooms {
-		if slices.ContainsFunc(u.forgets[room], func(s *span) bool { return !s.ok() && !s.refused() }) {
-			w.forget(action{}, u, room)
-		}
-	}
 	if u.since != "" {
 		w.poll(action{}, u, false)
 	}

@@ -84,6 +84,20 @@ func (w *world) forget(a action, u *user, room matrix.RoomID) {
 	})
 }
 
+// repeatForgets has each client repeat a forget that got no answer, since sync does
+// not tell of one. It reports whether there was any.
+func (w *world) repeatForgets() (repeated bool) {
+	for _, u := range w.users {
+		for _, room := range w.rooms {
+			if u.locked == never && slices.ContainsFunc(u.forgets[room], func(s *span) bool { return !s.ok() && !s.refused() }) {
+				w.forget(action{}, u, room)
+				repeated = true
+			}
+		}
+	}
+	return repeated
+}
+
 // forgets says whether u must have forgotten a room, and whether u may have. It
 // leaves open what a request did that was never answered, or that raced with a
 // change of membership.

@@ -29,7 +29,9 @@ func (w *world) run() {
 			w.reopen(action{}, u)
 		}
 	}
-	w.settle()
+	if w.settle(); w.repeatForgets() {
+		w.settle()
+	}
 	w.quiet = true
 	for i := range w.users {
 		w.look(i, w.users[i])
