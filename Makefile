@@ -1,4 +1,4 @@
-MODULES := . internal/testing/integration examples/dendrite
+MODULES := . internal/testing/integration examples/tutorial examples/dendrite
 GOLANGCI_LINT_VERSION := v2.15.0
 GOLANGCI_LINT ?= $(CURDIR)/bin/golangci-lint
 FUZZTIME ?= 5m
