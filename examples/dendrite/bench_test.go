@@ -4,11 +4,11 @@ import (
 	"io"
 	"net/http"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 	"time"
 
+	"maunium.net/go/mautrix/event"
 	"maunium.net/go/mautrix/id"
 )
 
@@ -66,66 +66,56 @@ type longThread struct {
 	children []id.EventID
 }
 
-func (th longThread) all() string {
-	return path("v3", "rooms", th.room, "messages") + "?dir=b&limit=2000"
-}
-
-// readable counts the children that a read of the whole room shows.
-func (th longThread) readable() int {
-	var body strings.Builder
-	th.fetch(th.all(), &body)
-	return strings.Count(body.String(), `"m.relates_to"`)
-}
-
-// remove calls redact. It returns the times until the start of the first read
-// that shows no child, and until every child has its real redaction.
-func (th longThread) remove(redact func()) (unreadable, redacted time.Duration) {
-	if n := th.readable(); n != len(th.children) {
-		th.tb.Fatalf("%d children can be read to begin with", n)
-	}
-	start := time.Now()
-	poll := func(done func() bool) (began time.Duration) {
-		for began = time.Since(start); !done(); began = time.Since(start) {
-			if began > patience {
-				th.tb.Fatal("the children are still there")
-			}
-			time.Sleep(25 * time.Millisecond)
+// count pages through the room, and counts the children that pass the test.
+func (th longThread) count(test func(*event.Event) bool) (n int) {
+	for _, e := range th.timeline(th.room) {
+		if slices.Contains(th.children, e.ID) && test(e) {
+			n++
 		}
-		return began
 	}
-	redact()
-	// Dendrite takes a child off this list when it redacts it. Asking is cheap.
-	unlisted := func() bool {
-		return th.get(path("v1", "rooms", th.room, "relations", th.parent)+"?limit=1").ok().Get("chunk.#").Int() == 0
-	}
-	answered, early := time.Since(start), unlisted()
-	unreadable = poll(func() bool { return th.readable() == 0 })
-	if redacted = poll(unlisted); early {
-		redacted = answered // the long read came after the end, and does not count
-	}
+	return n
+}
 
+func (th longThread) readable() int {
+	return th.count(func(e *event.Event) bool { return string(e.Content.VeryRaw) != "{}" })
+}
+
+// poll returns the time from start until the beginning of the first call of done
+// that returns true.
+func (th longThread) poll(start time.Time, done func() bool) (began time.Duration) {
+	for began = time.Since(start); !done(); began = time.Since(start) {
+		if began > patience {
+			th.tb.Fatal("the children are still there")
+		}
+		time.Sleep(25 * time.Millisecond)
+	}
+	return began
+}
+
+// untilRedacted returns the time from start until every child has its redaction.
+func (th longThread) untilRedacted(start time.Time) time.Duration {
+	// Dendrite takes a child off this list when it redacts it, and asking is cheap.
+	took := th.poll(start, func() bool {
+		return th.get(path("v1", "rooms", th.room, "relations", th.parent)+"?limit=1").ok().Get("chunk.#").Int() == 0
+	})
 	// With no wait, so that a list that hiding had emptied would be found out.
-	done := map[id.EventID]bool{}
-	for _, e := range th.get(th.all()).ok().Get("chunk").Array() {
-		done[id.EventID(e.Get("event_id").Str)] = isRedacted(e)
+	if n := th.count(func(e *event.Event) bool { return e.Unsigned.RedactedBecause != nil }); n != len(th.children) {
+		th.tb.Fatalf("no child is listed, yet only %d are redacted", n)
 	}
-	if i := slices.IndexFunc(th.children, func(child id.EventID) bool { return !done[child] }); i >= 0 {
-		th.tb.Fatalf("%s is no longer listed, yet not redacted", th.children[i])
-	}
-	return unreadable, redacted
+	return took
 }
 
 // BenchmarkRelatedRedaction sets one request with with_rel_types against a
 // client that redacts a parent and its 500 children one by one on stock
-// Dendrite. It reports medians of three:
+// Dendrite, where a child can be read until it is redacted. It reports medians
+// of three:
 //
 //	reply/single         the time to the 200, over stock's median for one redaction
-//	x-sooner-unreadable  stock's time until no child can be read, over ours
-//	x-sooner-redacted    stock's time until every child has its redaction, over ours
+//	x-sooner-unreadable  stock's time, over ours until the start of a read that shows no child
+//	x-sooner-redacted    stock's time, over ours until every child has its redaction
 func BenchmarkRelatedRedaction(b *testing.B) {
 	compare(b, func(b *testing.B, stock, lethe *server) {
-		var singles, replies []time.Duration
-		var unreadable, redacted [2][]time.Duration // stock's and ours
+		var singles, oneByOne, replies, unreadable, redacted []time.Duration
 		for b.Loop() {
 			for range 3 {
 				theirs, ours := onBoth(b, stock, lethe, func(s *server) (th longThread) {
@@ -133,28 +123,29 @@ func BenchmarkRelatedRedaction(b *testing.B) {
 					th.room = th.createRoom("10")
 					th.parent = th.say(th.room, "parent")
 					th.children = th.relateMany(th.room, th.parent, 500)
-					th.wantIntact(th.room, th.children[len(th.children)-1])
+					eventually(b, func() error { return holds(th.readable() == 500, "not all children can be read") })
 					return th
 				})
-				u, r := theirs.remove(func() {
-					for _, target := range append([]id.EventID{theirs.parent}, theirs.children...) {
-						singles = append(singles, timed(func() { theirs.redact(theirs.room, target) }))
-					}
-				})
-				unreadable[0], redacted[0] = append(unreadable[0], u), append(redacted[0], r)
-				u, r = ours.remove(func() {
-					replies = append(replies, timed(func() { ours.redact(ours.room, ours.parent, "*") }))
-				})
-				unreadable[1], redacted[1] = append(unreadable[1], u), append(redacted[1], r)
+
+				start := time.Now()
+				for _, target := range append([]id.EventID{theirs.parent}, theirs.children...) {
+					singles = append(singles, timed(func() { theirs.redact(theirs.room, target) }))
+				}
+				oneByOne = append(oneByOne, theirs.untilRedacted(start))
+
+				start = time.Now()
+				replies = append(replies, timed(func() { ours.redact(ours.room, ours.parent, "*") }))
+				unreadable = append(unreadable, ours.poll(start, func() bool { return ours.readable() == 0 }))
+				redacted = append(redacted, ours.untilRedacted(start))
 			}
 		}
 		ratio := func(over, under []time.Duration) float64 { return float64(median(over)) / float64(median(under)) }
 		b.ReportMetric(0, "ns/op")
 		b.ReportMetric(ratio(replies, singles), "reply/single")
-		b.ReportMetric(ratio(unreadable[0], unreadable[1]), "x-sooner-unreadable")
-		b.ReportMetric(ratio(redacted[0], redacted[1]), "x-sooner-redacted")
-		b.ReportMetric(median(redacted[0]).Seconds(), "stock-s")
-		b.ReportMetric(median(unreadable[1]).Seconds(), "unreadable-s")
-		b.ReportMetric(median(redacted[1]).Seconds(), "redacted-s")
+		b.ReportMetric(ratio(oneByOne, unreadable), "x-sooner-unreadable")
+		b.ReportMetric(ratio(oneByOne, redacted), "x-sooner-redacted")
+		b.ReportMetric(median(oneByOne).Seconds(), "stock-s")
+		b.ReportMetric(median(unreadable).Seconds(), "unreadable-s")
+		b.ReportMetric(median(redacted).Seconds(), "redacted-s")
 	})
 }
