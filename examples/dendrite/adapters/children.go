@@ -67,7 +67,7 @@ func (h *Host) index(ctx context.Context) (all bool, _ error) {
 			sender := sql.NullString{String: string(e.Sender), Valid: e.Sender.Validate() == nil}
 			rows[i], args = fmt.Sprintf("(CAST($%d AS BIGINT), $%d, $%d)", 3*i+1, 3*i+2, 3*i+3), append(args, e.Position, sender, parent)
 		}
-		if err := h.RoomWriter.Do(h.RoomDB, nil, func(tx *sql.Tx) error {
+		if err := h.Write(h.RoomDB, func(tx *sql.Tx) error {
 			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_events SELECT event_nid, room_nid, depth, column2, column3
 				FROM (VALUES `+strings.Join(rows, ",")+`) v, roomserver_events WHERE event_nid = column1 ON CONFLICT DO NOTHING`, args...)
 			return err

@@ -61,7 +61,7 @@ func (h *Host) cancelEcho(ctx context.Context, out matrix.Outgoing, event matrix
 }
 
 func (h *Host) writeSync(ctx context.Context, text string, args ...any) error {
-	return h.SyncWriter.Do(h.SyncDB, nil, func(tx *sql.Tx) error {
+	return h.Write(h.SyncDB, func(tx *sql.Tx) error {
 		if _, err := tx.ExecContext(ctx, text, args...); err != nil {
 			return fmt.Errorf("writing to sync's database: %w", err)
 		}

@@ -29,7 +29,7 @@ const (
 	selectHistory = `SELECT CASE WHEN NOT e.sent_to_output AND (
 		EXISTS (SELECT 1 FROM roomserver_events p WHERE p.room_nid = e.room_nid AND p.event_nid < e.event_nid
 			AND p.event_type_nid = e.event_type_nid AND p.event_state_key_nid = e.event_state_key_nid AND p.depth > e.depth AND NOT p.is_rejected)
-		OR e.state_snapshot_nid <> 0 AND j.event_json LIKE '%"membership":"join"%'
+		OR e.state_snapshot_nid <> 0 AND CAST(j.event_json AS TEXT) LIKE '%"membership":"join"%'
 			AND EXISTS (SELECT 1 FROM roomserver_events p WHERE p.room_nid = e.room_nid AND p.event_nid < e.event_nid AND p.event_type_nid = 5 AND p.sent_to_output)
 		) AND NOT EXISTS (SELECT 1 FROM roomserver_membership WHERE room_nid = e.room_nid AND target_nid = e.event_state_key_nid AND event_nid = e.event_nid)
 		THEN 0 ELSE e.event_nid END` + fromEvents

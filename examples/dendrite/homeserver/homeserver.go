@@ -39,16 +39,12 @@ type Server struct {
 	Accounts userdb.UserDatabase
 	// Streams carries the messages between Dendrite's components.
 	Streams nats.JetStreamContext
-	// RoomStore is the roomserver's storage, RoomDB the database under it, and
-	// RoomWriter runs the writes to that.
-	RoomStore  roomdb.Database
-	RoomDB     *sql.DB
-	RoomWriter Writer
-	// SyncDB holds the copies of events that clients are served, and SyncWriter
-	// runs the writes to it.
-	SyncDB     *sql.DB
-	SyncWriter Writer
-	// The databases of the other components. Write to them through Write.
+	// RoomStore is the roomserver's storage, and RoomDB the database under it.
+	RoomStore roomdb.Database
+	RoomDB    *sql.DB
+	// SyncDB holds the copies of events that clients are served.
+	SyncDB *sql.DB
+	// The databases of the other components. Write to any of Dendrite's through Write.
 	UserDB, KeyDB, MediaDB, FederationDB *sql.DB
 	// UncacheRoom and UncacheEvent make the roomserver read again a room or an
 	// event whose rows have been changed behind its back.
@@ -118,9 +114,9 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 		}
 		switch options {
 		case &cfg.RoomServer.Database:
-			s.RoomDB, s.RoomWriter = db, writer
+			s.RoomDB = db
 		case &cfg.SyncAPI.Database:
-			s.SyncDB, s.SyncWriter = db, writer
+			s.SyncDB = db
 		case &cfg.UserAPI.AccountDatabase:
 			s.UserDB = db
 		case &cfg.KeyServer.Database:
@@ -190,7 +186,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 		routers.WellKnown = mount("/.well-known/matrix/", true)
 		routers.Federation = mount("/_matrix/federation/", opts.Federation)
 		routers.Keys = mount("/_matrix/key/", opts.Federation)
-		// There is no administrator and no web page.
+		// Dendrite's own web page and administration routes are not served.
 		routers.Static = mount("/_matrix/static/", false)
 		routers.DendriteAdmin = mount("/_dendrite/", false)
 		routers.SynapseAdmin = mount("/_synapse/", false)
