@@ -152,7 +152,7 @@ func TestDemoShowsEveryFeature(t *testing.T) {
 	t.Parallel()
 	p := launch(t, "-demo")
 	code, out := p.wait(t), read(t, p.stdout)
-	if code != 0 || !strings.HasSuffix(out, "All five features had their effect.\n") {
+	if code != 0 || !strings.HasSuffix(out, "Every step had its effect.\n") {
 		t.Errorf("exit code %d after:\n%s", code, out)
 	}
 }

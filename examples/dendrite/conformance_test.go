@@ -17,15 +17,17 @@ import (
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
 )
 
 func TestConformance(t *testing.T) { onEachDatabase(t, testConformance) }
 
 func testConformance(t *testing.T, db database) {
 	var host *adapters.Host
+	var handler http.Handler
 	here := behindProxy(t, func(flags []string) *server {
 		r := serveHere(t, append(flags, db(t)...))
-		host = r.host
+		host, handler = r.host, r.handler
 		return &server{tb: t, url: r.url, federation: r.federation}
 	})
 	remote := startPeer(t, sqlite, "-stock").register(t, "remote")
@@ -34,6 +36,12 @@ func testConformance(t *testing.T, db database) {
 		"account data": func(t *testing.T, f lethetest.Fixture) { lethetest.TestAccountDataStore(t, host, f) },
 		"redaction": func(t *testing.T, f lethetest.Fixture) {
 			lethetest.TestRedactionHost(t, adapters.Redactor{Host: host}, f)
+		},
+		"redaction by sender": func(t *testing.T, f lethetest.Fixture) {
+			lethetest.TestSweepHost(t, redaction.Config{Host: adapters.Redactor{Host: host}, EventsBy: host.EventsBy, RoomsOf: host.RoomsOf}, f)
+		},
+		"wiring": func(t *testing.T, f lethetest.Fixture) {
+			lethetest.TestWiring(t, lethetest.Wiring{Handler: handler, Lethe: host.Lethe}, f)
 		},
 		"membership":   func(t *testing.T, f lethetest.Fixture) { lethetest.TestMembershipHost(t, host, f) },
 		"erasure":      func(t *testing.T, f lethetest.Fixture) { lethetest.TestErasureHost(t, host, f) },
@@ -189,7 +197,7 @@ func serveHere(t *testing.T, flags []string) running {
 
 // fixture sets scenes through the client API.
 func fixture(t *testing.T, s *server, host *adapters.Host, remote user) lethetest.Fixture {
-	clients := map[matrix.UserID]user{}
+	clients, creators := map[matrix.UserID]user{}, map[matrix.RoomID]user{}
 	return lethetest.Fixture{
 		Lag: patience,
 		NewUser: func() lethetest.User {
@@ -205,7 +213,12 @@ func fixture(t *testing.T, s *server, host *adapters.Host, remote user) lethetes
 			}
 			return u.AccessToken
 		},
-		NewRoom: func(creator matrix.UserID) matrix.RoomID { return matrix.RoomID(clients[creator].createRoom("11")) },
+		NewRoom: func(creator matrix.UserID) matrix.RoomID {
+			room := matrix.RoomID(clients[creator].createRoom("11"))
+			creators[room] = clients[creator]
+			return room
+		},
+		SoftFail: func(e matrix.Event) matrix.EventID { return creators[e.Room].softFail(host.Server, e) },
 		Send: func(e matrix.Event) matrix.EventID {
 			if e.StateKey == nil {
 				return matrix.EventID(clients[e.Sender].send(id.RoomID(e.Room), e.Type, string(e.Content)))

@@ -13,12 +13,12 @@ import (
 func TestSIGKILL(t *testing.T) { onEachDatabase(t, testSIGKILL) }
 
 func testSIGKILL(t *testing.T, db database) {
-	s := startServer(t, db)
+	s := startServer(t, db, "-admin", "root")
 	crash := func() {
 		s.kill()
 		s.start()
 	}
-	owner := s.register(t, "alice")
+	owner, operator := s.register(t, "alice"), s.loginAdmin(t)
 
 	t.Run("every redaction still happens, and the order still stands", func(t *testing.T) {
 		alice := owner.in(t)
@@ -61,6 +61,10 @@ func testSIGKILL(t *testing.T, db database) {
 
 		alice.redact(room, parent, "*")
 		alice.awaitRedacted(room, parent, child)
+	})
+
+	t.Run("a spammer's events are each redacted or reported, and then the rooms are left", func(t *testing.T) {
+		testSpamAndSIGKILL(t, s, operator.in(t).asAdmin(), owner.in(t))
 	})
 
 	t.Run("every leave still happens, after the redactions", func(t *testing.T) {

@@ -29,6 +29,7 @@ func demo(ctx context.Context, s settings, w io.Writer) (err error) {
 	err = serve(ctx, s, func(r running) {
 		defer stop()
 		story.url = r.url
+		_, story.err = r.host.CreateUser(ctx, "root", demoPassword, true)
 		story.tell(ctx)
 	})
 	return errors.Join(err, story.err)
@@ -70,7 +71,6 @@ func (s *story) tell(ctx context.Context) {
 	s.await(ctx, bob, room+"/event/"+early, "content.body", `"* 4321"`, "bob can read the edit")
 	s.show(ctx, alice, "PUT "+room+"/redact/"+message+"/1", `{"with_rel_types":["m.replace"]}`, 200)
 	s.expect(ctx, 0, bob, room+"/event/"+early, "content", `{}`, "from that 200 on, he cannot")
-	const redactor = "unsigned.redacted_because.sender" // empty content alone proves no redaction
 	s.await(ctx, bob, room+"/event/"+message, redactor, `"@alice:localhost"`, "the message is redacted, by")
 	s.await(ctx, bob, room+"/event/"+early, redactor, `"@alice:localhost"`, "so is the edit")
 	s.await(ctx, bob, room+"/event/"+send(alice, "m.room.message", edit), redactor, `"@alice:localhost"`, "and an edit that comes later")
@@ -99,8 +99,37 @@ func (s *story) tell(ctx context.Context) {
 	s.await(ctx, alice, room+"/state/m.room.member/@bob:localhost", "@this",
 		`{"membership":"leave","org.matrix.msc3759.deactivated":true}`, "bob is gone")
 
-	s.printf("\nAll five features had their effect.")
+	s.cleanUpSpam(ctx, alice, room)
+	s.printf("\nEvery step had its effect.")
 }
+
+func (s *story) cleanUpSpam(ctx context.Context, moderator *mautrix.Client, room string) {
+	s.printf("\n6. Cleaning up after a spammer (MSC4194, and the admin API)")
+	mallory, root := s.register(ctx, "mallory"), s.login(ctx, "root")
+	own := "/rooms/" + s.call(ctx, mallory, "POST /createRoom", `{"preset":"public_chat"}`, 200).Get("room_id").Str
+	s.call(ctx, mallory, "POST "+room+"/join", `{}`, 200)
+	s.call(ctx, moderator, "POST "+own+"/join", `{}`, 200)
+	spam := func(room string) string {
+		return room + "/event/" + s.call(ctx, mallory, "POST "+room+"/send/m.room.message", `{"msgtype":"m.text","body":"buy now"}`, 200).Get("event_id").Str
+	}
+	first, second, elsewhere := spam(room), spam(room), spam(own)
+	s.printf("   mallory posts spam in alice's room, and in a room of her own")
+
+	s.show(ctx, moderator, "POST "+room+"/ban", `{"user_id":"@mallory:localhost"}`, 200)
+	s.show(ctx, moderator, "POST /_matrix/client/v1"+room+"/redact/user/@mallory:localhost", `{"reason":"spam"}`, 200)
+	s.await(ctx, moderator, first, redactor, `"@alice:localhost"`, "the first message is redacted, by")
+	s.await(ctx, moderator, second, redactor, `"@alice:localhost"`, "so is the second")
+
+	work := s.show(ctx, root, "POST /_synapse/admin/v1/user/@mallory:localhost/redact", `{"rooms":[]}`, 200).Get("redact_id").Str
+	s.show(ctx, root, "POST /_synapse/admin/v1/deactivate/@mallory:localhost", `{}`, 200)
+	s.await(ctx, root, "/_synapse/admin/v1/user/redact_status/"+work, "status", `"complete"`, "the administrator's request is")
+	s.await(ctx, moderator, elsewhere, redactor, `"@mallory:localhost"`, "the spam in her own room is redacted, in the name of")
+	s.await(ctx, moderator, own+"/state/m.room.member/@mallory:localhost", "membership", `"leave"`, "and then she is made to")
+}
+
+// redactor is where an event names who redacted it. Empty content proves no
+// redaction, as a hidden event has that too.
+const redactor = "unsigned.redacted_because.sender"
 
 const demoPassword = "only-a-demo"
 
@@ -111,26 +140,37 @@ func (s *story) printf(format string, args ...any) {
 }
 
 func (s *story) register(ctx context.Context, name string) *mautrix.Client {
+	return s.enter(ctx, name, "POST /register", `{"username":%q,"password":%q,"auth":{"type":"m.login.dummy"}}`)
+}
+
+func (s *story) login(ctx context.Context, name string) *mautrix.Client {
+	return s.enter(ctx, name, "POST /login", `{"type":"m.login.password","identifier":{"type":"m.id.user","user":%q},"password":%q}`)
+}
+
+// enter gets a token, with a body that takes the name and the password.
+func (s *story) enter(ctx context.Context, name, request, body string) *mautrix.Client {
 	if s.err != nil {
 		return nil
 	}
 	var client *mautrix.Client
 	if client, s.err = mautrix.NewClient(s.url, id.NewUserID(name, "localhost"), ""); s.err == nil {
-		body := fmt.Sprintf(`{"username":%q,"password":%q,"auth":{"type":"m.login.dummy"}}`, name, demoPassword)
-		client.AccessToken = s.call(ctx, client, "POST /register", body, 200).Get("access_token").Str
+		client.AccessToken = s.call(ctx, client, request, fmt.Sprintf(body, name, demoPassword), 200).Get("access_token").Str
 	}
 	return client
 }
 
 // call makes a request such as "GET /sync", which must be answered with status
-// unless that is 0.
+// unless that is 0. A path is under the client API's v3 unless it starts with "/_".
 func (s *story) call(ctx context.Context, u *mautrix.Client, request, body string, status int) gjson.Result {
 	if s.err != nil {
 		return gjson.Result{}
 	}
 	method, path, _ := strings.Cut(request, " ")
+	if !strings.HasPrefix(path, "/_") {
+		path = "/_matrix/client/v3" + path
+	}
 	raw, res, err := u.MakeFullRequestWithResp(ctx, mautrix.FullRequest{ //nolint:bodyclose // mautrix closes it
-		Method: method, URL: s.url + "/_matrix/client/v3" + path, RequestBytes: []byte(body), MaxAttempts: 1,
+		Method: method, URL: s.url + path, RequestBytes: []byte(body), MaxAttempts: 1,
 	})
 	if res == nil {
 		s.err = fmt.Errorf("%s: %w", request, err)
@@ -141,10 +181,12 @@ func (s *story) call(ctx context.Context, u *mautrix.Client, request, body strin
 }
 
 // show is a call that is printed.
-func (s *story) show(ctx context.Context, u *mautrix.Client, request, body string, status int) {
-	if res := s.call(ctx, u, request, body, status); s.err == nil {
+func (s *story) show(ctx context.Context, u *mautrix.Client, request, body string, status int) gjson.Result {
+	res := s.call(ctx, u, request, body, status)
+	if s.err == nil {
 		s.printf("   %s: %s\n      %d %s", u.UserID.Localpart(), strings.TrimSpace(request+" "+body), status, res.Get("@ugly").Raw)
 	}
+	return res
 }
 
 // await reads path until the JSON at field is want, as background work and

@@ -12,6 +12,7 @@ import (
 	"github.com/tidwall/gjson"
 	"maunium.net/go/mautrix"
 	"maunium.net/go/mautrix/id"
+	"maunium.net/go/mautrix/synapseadmin"
 )
 
 // These tests hold the children's redactions back, so that nothing but hiding
@@ -291,13 +292,21 @@ func (u user) on(s *server) user {
 
 func TestTwoProcesses(t *testing.T) {
 	t.Parallel()
-	first := startServer(t, postgres)
+	first := startServer(t, postgres, "-admin", "root")
 	alice, bob, carol, outsider := first.register(t, "alice"), first.register(t, "bob"), first.register(t, "carol"), first.register(t, "dave")
 	public := alice.createRoom("10", bob)
 	alice.setState(public, "m.room.history_visibility", "", `{"history_visibility":"world_readable"}`)
 	message := bob.say(public, "for all to see")
 	th := newThread("11", "secret", alice, bob, carol)
+	root, spammer := first.loginAdmin(t), first.register(t, "mallory")
+	spammer.spam(spammer.createRoom("10"), 2)
+	redactID := root.asAdmin().startRedacting(spammer, synapseadmin.ReqRedactUser{})
+	root.asAdmin().awaitComplete(redactID)
 	second := first.twin()
+
+	t.Run("the status of one's work can be read in the other", func(t *testing.T) {
+		root.in(t).on(second).asAdmin().awaitComplete(redactID)
+	})
 
 	t.Run("an order in one hides in the other from its 200 on", func(t *testing.T) {
 		carol := carol.in(t).on(second)
@@ -311,7 +320,7 @@ func TestTwoProcesses(t *testing.T) {
 		th.wantHidden(carol, reads)
 	})
 
-	t.Run("so does an erasure", func(t *testing.T) {
+	t.Run("an erasure in one holds in the other from its 200 on", func(t *testing.T) {
 		outsider := outsider.in(t).on(second)
 		outsider.wantIntact(public, message)
 		bob.in(t).deactivate(`"erase":true`)

@@ -102,7 +102,7 @@ func (s *settings) parse(args []string, w io.Writer) error {
 	f.BoolVar(&s.NoRateLimit, "no-rate-limit", false, "turn rate limits off")
 	f.BoolVar(&s.Search, "search", false, "keep a full-text index for /search")
 	f.BoolVar(&s.stock, "stock", false, "run Dendrite without the library, for comparison")
-	f.BoolVar(&s.demo, "demo", false, "walk through the five features on a temporary server, then exit")
+	f.BoolVar(&s.demo, "demo", false, "walk through the features on a temporary server, then exit")
 	f.StringVar(&s.federationListen, "federation-listen", "", "federate, and serve other homeservers over TLS on `ADDR`")
 	f.StringVar(&s.tlsCert, "tls-cert", "", "the PEM certificate `FILE` for -federation-listen (default: self-signed)")
 	f.StringVar(&s.tlsKey, "tls-key", "", "the PEM key `FILE` of -tls-cert")

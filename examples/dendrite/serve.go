@@ -19,6 +19,7 @@ import (
 // running describes a server that takes requests.
 type running struct {
 	host       *adapters.Host // nil with -stock
+	handler    http.Handler   // of both listeners
 	url        string
 	federation string   // the TLS listener's address, if there is one
 	accounts   []string // what became of -user and -admin
@@ -89,6 +90,7 @@ func serve(ctx context.Context, s settings, ready func(running)) (err error) {
 			return nil
 		})
 	}
+	state.handler = server.Handler
 	ready(state)
 
 	<-ctx.Done()
@@ -123,6 +125,6 @@ func (r running) greet(w io.Writer, s settings) {
 Things to try:
   curl %[1]s/_matrix/client/versions
   Log in from any Matrix client, with %[1]s as the homeserver.
-  Run this command with -demo alone to watch the five features at work.
+  Run this command with -demo alone to watch the features at work.
 `, r.url)
 }

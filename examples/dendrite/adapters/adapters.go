@@ -19,6 +19,7 @@ import (
 
 	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/accountdata"
+	"github.com/lethe/lethe/adapter/adminapi"
 	"github.com/lethe/lethe/adapter/clientapi"
 	"github.com/lethe/lethe/adapter/identity"
 	"github.com/lethe/lethe/adapter/sqlstore"
@@ -57,7 +58,7 @@ type Options struct {
 	IdentityRoots *x509.CertPool                                                     // nil for the system's
 }
 
-// New turns on all five features. Call it before s.Routes.
+// New turns on every feature. Call it before s.Routes.
 func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error) {
 	h, us := &Host{Server: s}, &s.Config.Global
 	s.UserAPI, s.RoomserverAPI = userAPI{s.UserAPI, h}, roomAPI{s.RoomserverAPI, h}
@@ -105,6 +106,7 @@ func New(ctx context.Context, s *homeserver.Server, opts Options) (*Host, error)
 		Erasure:      &erasure.Config{Host: h},
 		Deactivation: deactivating,
 		HTTP:         clientapi.Config{Auth: h, RateLimit: opts.RateLimit},
+		Admin:        &adminapi.Config{IsAdmin: h.IsAdmin, Unlock: h.Unlock},
 		Queue:        queue.Config{Lease: 5 * time.Second}, // the longest that work waits after a crash
 	})
 	return h, err
