@@ -38,13 +38,13 @@ type Job struct {
 	State State
 	Added time.Time
 
-	// Due is when the job may next be claimed. While it runs, that is when its
-	// lease expires.
+	// Due is when the job may next be claimed. While the job runs, Due is when
+	// its lease expires.
 	Due time.Time
 
 	// Early lets the job be claimed before Due when no job is due. Long work is
-	// cut into early jobs with Due times far apart: it runs at full speed on an
-	// idle server, and gives way to everything else on a busy one.
+	// cut into early jobs with Due times far apart, so that the work runs at full
+	// speed on an idle server, and gives way to everything else on a busy one.
 	Early bool
 
 	Failures int    // consecutive failed attempts
@@ -53,7 +53,8 @@ type Job struct {
 	// Data belongs to the handler. It may hold a 3PID: never log or show it.
 	Data []byte `json:"-"`
 
-	// Lease is the token of the last claim.
+	// Lease is the token of the last claim. A [FullStore] clears it when the
+	// attempt ends.
 	Lease string `json:"-"`
 
 	// Yield is a hint to Store.PutJobs: if a Pending job with this ID is stored,
@@ -110,9 +111,9 @@ var ErrLeaseLost = errors.New("queue: the lease on the job was lost")
 // Some fields of [Job], [Filter] and [Claim] are hints. A store may ignore any of
 // them, and the queue makes up for that with further calls; see [FullStore].
 type Store interface {
-	// PutJobs writes each job over any with the same ID, or removes that one
-	// if the new state is Done. Of two with one ID the later counts. The
-	// stored job has no lease.
+	// PutJobs writes each job over any stored job with the same ID, or removes
+	// the stored job if the new state is Done. If two of the jobs have the same
+	// ID, the later one counts. A job is stored without a lease.
 	PutJobs(ctx context.Context, jobs []Job) error
 
 	// ClaimJob picks a Pending job of one of c.Kinds: the one with the

@@ -106,6 +106,9 @@ func TestOnlyContentionIsWaitedOut(t *testing.T) {
 				if waited := time.Since(start).Truncate(time.Second); waited != c.want || !errors.Is(err, c.err) {
 					t.Errorf("got %v after %v, want the database's error after %v", err, waited, c.want)
 				}
+				if gaveUp := c.dialect == sqlstore.SQLite && c.want == 30*time.Second; strings.Contains(err.Error(), "WithTx") != gaveUp {
+					t.Errorf("got %v; only a wait for SQLite's lock that runs out should point to WithTx", err)
+				}
 			})
 		})
 	}
