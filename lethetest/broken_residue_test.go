@@ -127,8 +127,13 @@ func TestFilePlaces(t *testing.T) {
 	if diff := cmp.Diff(want, got); diff != "" || err != nil {
 		t.Errorf("error %v (-want +got):\n%s", err, diff)
 	}
-	for range lethetest.FilePlaces(tree) {
-		break // which panics if it yields again
+	yields := 0
+	lethetest.FilePlaces(tree)(func(lethetest.Place, error) bool {
+		yields++
+		return false
+	})
+	if yields != 1 {
+		t.Errorf("%d yields to a caller who stopped at the first", yields)
 	}
 	missing, _ := fs.Sub(tree, "missing")
 	if got, err := seq.Collect(lethetest.FilePlaces(missing)); len(got) > 0 || err != nil {

@@ -135,7 +135,10 @@ func (h *hoard) places() (all []lethetest.Place, err error) {
 		}
 	}
 	for _, user := range h.users {
-		for entry := range h.AllAccountData(context.Background(), user) {
+		for entry, err := range h.AllAccountData(context.Background(), user) {
+			if err != nil {
+				return nil, err
+			}
 			add("account data", string(entry.Content))
 		}
 	}

@@ -30,7 +30,8 @@ func TestSQLPlacesYieldsEveryValue(t *testing.T) {
 		for _, statement := range statements {
 			sqlrig.Exec(t, db, statement)
 		}
-		for range places {
+		for _, err := range places {
+			sqlrig.Check(t, err)
 			break // which must free the connection
 		}
 		var got []string
