@@ -3,6 +3,7 @@ package main
 import (
 	"crypto/rand"
 	"fmt"
+	"iter"
 	"os"
 	"path/filepath"
 	"strings"
@@ -12,6 +13,7 @@ import (
 	"maunium.net/go/mautrix/id"
 
 	"github.com/lethe/lethe/examples/dendrite/adapters"
+	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -230,17 +232,41 @@ func TestPurgeAgainstAJoin(t *testing.T) {
 	}
 }
 
-// Dendrite gives no way to delete a room from its search index.
-func TestADeletedSearchIndexIsBuiltAgain(t *testing.T) {
+// This follows the README's steps for what outlasts the live rows.
+func TestAnOperatorCanClearTheDisk(t *testing.T) {
 	t.Parallel()
-	s := startServer(t, sqlite, "-search")
-	alice := s.register(t, "alice")
-	room := alice.createRoom("10")
-	alice.event(room, alice.say(room, "a needle to find"))
+	s := startServer(t, sqlite, "-search", "-purge-after", purgeAfter.String())
+	st, dir, alice, secret := s.storage(t), s.flag("-data"), s.register(t, "alice"), strings.ToLower(rand.Text())
+	kept, room := alice.createRoom("10"), alice.createRoom("10")
+	alice.say(kept, "a needle to find")
+	alice.say(room, secret)
+	redacted := alice.say(kept, secret)
+	eventually(t, func() error { return holds(strings.Count(alice.search(secret).Raw, `"rank"`) == 2, "not indexed") })
+	alice.redact(kept, redacted)
+	alice.abandon(room)
+	st.awaitPurged(t, room)
+	st.awaitOnlyIn(t, secret)
 	s.stop()
-	check(t, os.RemoveAll(filepath.Join(s.flag("-data"), "search")))
+	disk := storage{places: []iter.Seq2[lethetest.Place, error]{lethetest.FilePlaces(os.DirFS(dir))}}
+	files := disk.holding(t, secret)
+	if len(files) == 0 {
+		t.Fatal("there is nothing to clear")
+	}
+	t.Logf("before the clearing, the text is in %q", files)
+
+	for _, db := range st.dbs {
+		must(db.Exec(`VACUUM; PRAGMA wal_checkpoint(TRUNCATE);`))(t)
+	}
+	for _, name := range []string{"search", "jetstream"} {
+		check(t, os.RemoveAll(filepath.Join(dir, name)))
+	}
 	s.start()
 	eventually(t, func() error {
-		return holds(strings.Contains(alice.search("needle").Raw, "a needle to find"), "the message is not found")
+		return holds(strings.Contains(alice.search("needle").Raw, "a needle to find"), "the index is not built again")
 	})
+	alice.wantIntact(kept, alice.say(kept, "still working"))
+	s.stop()
+	if files := disk.holding(t, secret); len(files) > 0 {
+		t.Errorf("the text is still in %q", files)
+	}
 }

@@ -111,6 +111,28 @@ func testResidue(t *testing.T, db database) {
 		}
 	})
 
+	t.Run("what is stored for an erased user before their leave goes too", func(t *testing.T) {
+		alice, bob := s.register(t, "alice"), s.register(t, "bob")
+		room := alice.createRoom("10", bob)
+		sendToDevice := func() (text string) {
+			text = rand.Text()
+			alice.do("PUT", path("v3", "sendToDevice", "org.example.note", rand.Text()),
+				fmt.Sprintf(`{"messages":{%q:{%q:{"text":%q}}}}`, bob.UserID, bob.DeviceID, text)).ok()
+			st.awaitOnlyIn(t, text, "syncapi_send_to_device.content")
+			return text
+		}
+		parent := bob.say(room, "parent")
+		bob.relate(room, parent, "m.thread", "child")
+		before := sendToDevice()
+		release := s.holdRedactions(t, parent) // and with them the leave
+		bob.redact(room, parent, "*")
+		bob.deactivate(`"erase":true`)
+		st.awaitOnlyIn(t, before)
+		after := sendToDevice()
+		release()
+		st.awaitOnlyIn(t, after)
+	})
+
 	t.Run("only the account and what belongs to rooms still name an erased user", func(t *testing.T) {
 		alice, bob := s.register(t, "alice"), s.register(t, "erased")
 		room := alice.createRoom("10", bob)

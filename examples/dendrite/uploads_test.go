@@ -24,9 +24,10 @@ func (u user) upload(content string) id.ContentURI {
 // media returns the status and the body of a download or a thumbnail.
 func (u user) media(route string, uri id.ContentURI) (int, string) {
 	u.tb.Helper()
-	req := must(http.NewRequestWithContext(u.ctx, "GET", u.HomeserverURL.String()+path("v1", "media", route, uri.Homeserver, uri.FileID)+"?width=32&height=32&method=crop", nil))(u.tb)
+	req := must(http.NewRequestWithContext(u.ctx, http.MethodGet, u.HomeserverURL.String()+path("v1", "media", route, uri.Homeserver, uri.FileID)+"?width=32&height=32&method=crop", nil))(u.tb)
 	req.Header.Set("Authorization", "Bearer "+u.AccessToken)
-	res := must(u.Client.Client.Do(req))(u.tb)
+	res, err := u.Client.Client.Do(req)
+	check(u.tb, err)
 	defer res.Body.Close() //nolint:errcheck // it has been read
 	return res.StatusCode, string(must(io.ReadAll(res.Body))(u.tb))
 }
@@ -124,7 +125,7 @@ func testEraseMedia(t *testing.T, db database) {
 		bobs := bob.upload(content)
 		body, rest := io.Pipe()
 		defer rest.Close() //nolint:errcheck // for an early end
-		req := must(http.NewRequestWithContext(t.Context(), "POST", s.url+"/_matrix/media/v3/upload?access_token="+alice.AccessToken, body))(t)
+		req := must(http.NewRequestWithContext(t.Context(), http.MethodPost, s.url+"/_matrix/media/v3/upload?access_token="+alice.AccessToken, body))(t)
 		answer := make(chan string, 1)
 		go func() {
 			defer close(answer)

@@ -61,7 +61,7 @@ func (h *Host) EraseData(ctx context.Context, user matrix.UserID) error {
 }
 
 // eraseAgain takes what Dendrite stored for an erased user while their rooms were
-// being left, such as notifications.
+// being left, such as messages for a device.
 func (h *Host) eraseAgain(ctx context.Context, p deactivation.Progress) error {
 	if !p.Erase {
 		return nil
