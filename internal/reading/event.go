@@ -21,6 +21,7 @@ type Event struct {
 	prevContent, prevSender, replaces            rawjson.Span
 
 	hashes, relates, prevRelates bool
+	sealed                       bool // nothing but its unsigned may be edited
 }
 
 // A mark is what the rules have decided for one event.

@@ -10,7 +10,7 @@ import (
 // rooms: /search, /notifications, /sync, and the old /initialSync and /events.
 func (w *walker) listing() {
 	var top Event
-	w.object(&top, func(m rawjson.Items) bool {
+	isEvent := w.object(&top, func(m rawjson.Items) bool {
 		switch key := string(m.Key); {
 		case key == "rooms" && w.s.Peek() == '{':
 			w.members(w.roomOrSection)
@@ -23,6 +23,9 @@ func (w *walker) listing() {
 		}
 		return true
 	})
+	if isEvent {
+		w.partial = nil // what looked like a sync is its sender's doing
+	}
 	// The old /events/{event} answers with one event, of whatever room.
 	if top.room != "" && !slices.Contains(w.Rooms, top.room) {
 		w.Rooms = append(slices.Clip(w.Rooms), top.room)

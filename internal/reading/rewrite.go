@@ -57,6 +57,8 @@ func (w *writer) event(e *Event) {
 		head := slices.Concat(m.copy[:len(m.copy)-1], []byte(`,"unsigned":`))
 		w.edits.Replace(rawjson.Span{Start: e.span.Start, End: e.unsigned.Start}, head)
 		w.edits.Replace(rawjson.Span{Start: e.unsigned.End, End: e.span.End}, []byte("}"))
+	case e.sealed: // which can be marked only for a prev_content in its unsigned
+		w.contents(w.at(e.unsigned.Start), m, false)
 	default:
 		w.contents(w.at(e.span.Start), m, true)
 	}
@@ -129,8 +131,8 @@ func (w *writer) sections() {
 	}
 }
 
-// goesWithItsEvent holds for any copied hit, since even a redacted one tells what
-// its event said.
+// goesWithItsEvent reports whether a notification or a search hit is removed. A hit
+// goes with any copy, because the match alone tells what the event said.
 func (w *writer) goesWithItsEvent(section *Section) bool {
 	if section.event == 0 {
 		return false

@@ -39,7 +39,11 @@ func (w *walker) rooms(like Section, walk func(*Section)) {
 		section.Room, section.value = w.roomID(m.Key), w.s.Pos()
 		walk(&section)
 		section.item = m.Item(&w.s)
-		w.inRoom(first, section.Room)
+		// An event's own room_id counts for nothing here: an inviting server writes
+		// the whole state of its invite.
+		for i := first; i < len(w.Events); i++ {
+			w.Events[i].room = section.Room
+		}
 		w.Sections = push(w.Sections, section)
 	})
 }
@@ -65,7 +69,7 @@ func (w *walker) wholeEvents() int {
 	return w.objects(func(rawjson.Items) {
 		var e Event
 		if !w.SkipEvents && !w.object(&e, nil) && (e.content.End > 0 || e.HasPrevious()) {
-			w.err = errPartial
+			w.partial = errPartial
 		}
 	})
 }

@@ -38,7 +38,7 @@ func Walk(doc []byte, req Request) (*Response, error) {
 	default:
 		w.err = errShape
 	}
-	if err := cmp.Or(w.err, w.s.End()); err != nil {
+	if err := cmp.Or(w.err, w.partial, w.s.End()); err != nil {
 		return nil, fmt.Errorf("unreadable response: %w", err)
 	}
 	return w.Response, nil
@@ -51,6 +51,7 @@ type walker struct {
 	last  matrix.RoomID // most room IDs repeat the one before
 	err   error
 
+	partial error // counts unless the whole response turns out to be one event
 	ignored Event // takes the fields that belong to no event
 }
 
@@ -100,7 +101,7 @@ func (w *walker) value() bool {
 // whether it has walked it.
 func (w *walker) object(e *Event, known func(rawjson.Items) bool) bool {
 	s := &w.s
-	start, first := s.Pos(), len(w.Events)
+	start, first, firstProfile := s.Pos(), len(w.Events), len(w.Profiles)
 	w.depth++
 	for m := s.Object(); m.Next(s); {
 		if known == nil || !known(m) {
@@ -113,8 +114,15 @@ func (w *walker) object(e *Event, known func(rawjson.Items) bool) bool {
 		return false
 	}
 	e.r, e.span = w.Response, rawjson.Span{Start: start, End: s.Pos()}
+	if e.hashes && w.User == "" {
+		w.seal(e, w.Events[first:], w.Profiles[firstProfile:])
+	}
 	w.Events = push(w.Events, *e)
 	return true
+}
+
+func isAboutPrevious(key []byte) bool {
+	return string(key) == "prev_content" || string(key) == "prev_sender" || string(key) == "replaces_state"
 }
 
 func (w *walker) member(m *rawjson.Items, e *Event) {
@@ -179,10 +187,10 @@ func (w *walker) unsigned(e *Event) {
 	s := &w.s
 	start := s.Pos()
 	for m := s.Object(); m.Next(s); {
-		switch string(m.Key) {
-		case "prev_content", "prev_sender", "replaces_state":
+		switch {
+		case isAboutPrevious(m.Key):
 			w.member(&m, e)
-		case "unsigned":
+		case string(m.Key) == "unsigned":
 			w.value()
 		default:
 			w.other(m)

@@ -15,15 +15,19 @@ import (
 // are removed, a hidden prev_content is redacted, and a listed profile of an
 // erased user is emptied.
 //
-// A server's copy is what a redaction leaves. A client's copy also keeps a leave's
-// marker, a redaction's target, and from unsigned the age, membership,
-// transaction_id, replaces_state, redacted_because and thread summary, each
-// filtered in turn. For a client, someone else's member event loses only the
-// erased user's name and avatar.
+// A server's copy is what a redaction leaves, and in a server's other events only
+// unsigned can change. Filter fails if a server is due a copy in a room whose
+// version the host cannot describe.
 //
-// Room is for the events whose room the response does not give; it may be
-// empty. An event must keep its sender, type and event_id, so apply a client's
-// event_fields afterwards or never drop those; a sync that lacks them fails.
+// A client's copy also keeps a leave's marker, a redaction's target, and from
+// unsigned the age, membership, transaction_id, replaces_state, redacted_because
+// and thread summary, each filtered in turn. For a client, someone else's member
+// event loses only the erased user's name and avatar.
+//
+// The room argument is for the events whose room the response does not give; it
+// may be empty. An event must keep its sender, type, state_key and event_id, so
+// apply a client's event_fields afterwards or never drop those. A sync fails if
+// one of its events lacks a sender or a type.
 //
 // Everything else stays byte for byte, and if nothing changes the result is
 // response itself. Filter costs one pass and at most one store call.

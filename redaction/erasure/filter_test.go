@@ -21,7 +21,7 @@ func TestFilterLeaksNothing(t *testing.T) {
 	add("$hers", memrig.Alice, "t", nil)
 	add("$old", memrig.Alice, "m.room.topic", new(""))
 	add("$topic", memrig.Bob, "m.room.topic", new(""))
-	add("$name", memrig.Alice, "m.room.name", new(""))
+	r.Host.Add(matrix.Event{ID: "$name", Room: room, Sender: memrig.Alice, Type: "m.room.name", StateKey: new(""), Content: []byte(`{"name": "kept"}`)})
 	r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
 	r.Join(room, memrig.Carol)
 

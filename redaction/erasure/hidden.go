@@ -214,6 +214,9 @@ func (j judge) decideInRoom(ctx context.Context, cases []*subject) error {
 	if err != nil {
 		return err
 	}
+	if err := j.recognise(ctx, cases); err != nil {
+		return err
+	}
 	var latest int64
 	for _, c := range cases {
 		if c.version = version; c.pdu != nil {
@@ -240,42 +243,8 @@ func (j judge) decideInRoom(ctx context.Context, cases []*subject) error {
 		}
 		c.settle(sight)
 	}
-	return j.spareStateInForce(ctx, cases)
-}
-
-// spareStateInForce asks the host each time, since that answer can change.
-func (j judge) spareStateInForce(ctx context.Context, cases []*subject) error {
-	candidates := map[matrix.StateKey][]*subject{}
-	var keys []matrix.StateKey
-	for _, c := range cases {
-		key, ok := stateKey(c.Event)
-		if !ok || c.verdict == whole || c.past || c.Type == matrix.TypeMember || keyedBy(key.Key, c.Sender) || j.erased[c.about()] != nil {
-			continue
-		}
-		if candidates[key] == nil {
-			keys = append(keys, key)
-		}
-		candidates[key] = append(candidates[key], c)
-	}
-	if keys == nil {
-		return nil
-	}
-	state, err := j.state(ctx, cases[0].Room, keys...)
-	if err != nil {
+	if err := j.spareStateInForce(ctx, cases); err != nil || version.ID != "" {
 		return err
 	}
-	for _, now := range slices.Backward(state.Events) {
-		key, ok := stateKey(now)
-		if !ok {
-			continue
-		}
-		for _, c := range candidates[key] {
-			// The stripped state of an invite has no IDs to compare.
-			if now.ID == c.ID || c.ID == "" && c.pdu == nil && now.Sender == c.Sender {
-				c.verdict = whole
-			}
-		}
-		delete(candidates, key) // of several, the last counts
-	}
-	return nil
+	return j.refuseToGuess(ctx, cases)
 }

@@ -47,6 +47,7 @@ func censor(t *testing.T, shape reading.Shape, response *any) *reference {
 		})(top)
 	default:
 		*response = c.event(top, c.listing())
+		c.partial = c.partial && !looksLikeEvent(top)
 	}
 	return c
 }
