@@ -86,7 +86,7 @@ func (s *Service) hiding(ctx context.Context, events []matrix.Event) (
 		}
 		j := s.newJudge(orders, ancestors)
 		for i, c := range children {
-			takers, err := j.takers(ctx, c, s.cfg.Descendants)
+			takers, err := j.takers(ctx, c, s.cfg.Descendants, true)
 			if err != nil {
 				return nil, err
 			}
@@ -123,10 +123,17 @@ func toAsk(children []child, ancestors map[eventKey]child) map[matrix.RoomID][]m
 type judge struct {
 	s         *Service
 	ancestors map[eventKey]child
-	rows      map[eventKey][]Order
+	standing  map[eventKey][]Order
+	marks     map[markKey][]Order
 	users     map[matrix.RoomID][]matrix.UserID // who holds orders there; sorted
 	redactors map[matrix.RoomID][]redactor      // the same users, once loaded
 	above     map[reach][]placed
+}
+
+// A markKey is an event, and the key of the order that some marks on it are about.
+type markKey struct {
+	eventKey
+	order string
 }
 
 // A reach is a parent, and how many generations above it orders are looked for.
@@ -137,13 +144,15 @@ type reach struct {
 
 func (s *Service) newJudge(orders []Order, ancestors map[eventKey]child) *judge {
 	j := &judge{
-		s: s, ancestors: ancestors, rows: map[eventKey][]Order{}, users: map[matrix.RoomID][]matrix.UserID{},
-		redactors: map[matrix.RoomID][]redactor{}, above: map[reach][]placed{},
+		s: s, ancestors: ancestors, standing: map[eventKey][]Order{}, marks: map[markKey][]Order{},
+		users: map[matrix.RoomID][]matrix.UserID{}, redactors: map[matrix.RoomID][]redactor{}, above: map[reach][]placed{},
 	}
 	for _, o := range orders {
 		key := eventKey{o.Room, o.Parent.ID}
-		if j.rows[key] = append(j.rows[key], o); s.standing(o) {
-			j.users[o.Room] = append(j.users[o.Room], o.Requester)
+		if s.standing(o) {
+			j.standing[key], j.users[o.Room] = append(j.standing[key], o), append(j.users[o.Room], o.Requester)
+		} else if about := (markKey{key, markedOrder(o)}); about.order != "" {
+			j.marks[about] = append(j.marks[about], o)
 		}
 	}
 	for room, users := range j.users {
@@ -152,16 +161,18 @@ func (s *Service) newJudge(orders []Order, ancestors map[eventKey]child) *judge 
 	return j
 }
 
-// takers returns the orders that would redact c now.
-func (j *judge) takers(ctx context.Context, c child, generations int) (takers []placed, err error) {
+// takers returns the orders that would redact c now, or only the first of them.
+func (j *judge) takers(ctx context.Context, c child, generations int, onlyFirst bool) (takers []placed, err error) {
 	orders, err := j.ordersOver(ctx, reach{c.parent, generations})
 	if err != nil {
 		return nil, err
 	}
+	var refused []matrix.UserID // whatever else they have ordered
 	for _, order := range orders {
+		marks := j.marks[markKey{eventKey{c.event.Room, c.event.ID}, order.key}]
 		// The room's state is read only for a child that an order covers.
-		if j.s.check(order.Order, *c.event) != "" ||
-			slices.Contains(order.marks(j.rows[eventKey{c.event.Room, c.event.ID}], markPassed), order.round) {
+		if slices.Contains(refused, order.Requester) || slices.Contains(order.marks(marks, markPassed), order.round) ||
+			j.s.check(order.Order, *c.event) != "" {
 			continue
 		}
 		r, err := j.redactor(ctx, order.Room, order.Requester)
@@ -172,8 +183,10 @@ func (j *judge) takers(ctx context.Context, c child, generations int) (takers []
 		if err != nil {
 			return nil, err
 		}
-		if skip == "" {
-			takers = append(takers, order)
+		if skip != "" {
+			refused = append(refused, order.Requester)
+		} else if takers = append(takers, order); onlyFirst {
+			break
 		}
 	}
 	return takers, nil
@@ -186,23 +199,21 @@ func (j *judge) ordersOver(ctx context.Context, at reach) ([]placed, error) {
 	if ok {
 		return orders, nil
 	}
-	rows := j.rows[at.eventKey]
-	for _, o := range rows {
-		if !j.s.standing(o) {
-			continue
-		}
-		if p := placedAmong(rows, o); p.round != "" {
+	marksOf := func(o Order) []Order { return j.marks[markKey{at.eventKey, o.Key()}] }
+	for _, o := range j.standing[at.eventKey] {
+		if p := placedAmong(marksOf(o), o); p.round != "" {
 			orders = append(orders, p)
 		}
 	}
 	if parent, ok := j.ancestors[at.eventKey]; ok && at.generations > 0 {
-		takers, err := j.takers(ctx, parent, at.generations-1)
+		takers, err := j.takers(ctx, parent, at.generations-1, false)
 		if err != nil {
 			return nil, err
 		}
 		for _, p := range takers {
 			if p.Depth > 0 {
-				orders = append(orders, placedAmong(rows, p.below(*parent.event), p.round))
+				below := p.below(*parent.event)
+				orders = append(orders, placedAmong(marksOf(below), below, p.round))
 			}
 		}
 	}

@@ -376,3 +376,22 @@ func TestAnOrderThatHidesIsNeverLeftWithoutAJob(t *testing.T) {
 		})
 	}
 }
+
+// Each reason makes an order of its own.
+func TestRepeatedRequestsDoNotMultiplyTheVetosWork(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		asked := 0
+		r.Config.Redaction.Veto = func(context.Context, matrix.UserID, matrix.Event) error { asked++; return nil }
+		hide(r, 0)
+		events := thread(r, 3)
+		for i := range 20 {
+			body := fmt.Sprintf(`{"with_rel_types":["*"],"reason":"%d"}`, i)
+			r.Do(memrig.Alice, "POST", memrig.Path("rooms", events[0].Room, "redact", events[0].ID), body).OK()
+		}
+		asked = 0
+		hidden, err := r.Redaction.Hidden(t.Context(), events[1:])
+		if r.Must(err); slices.Contains(hidden, false) || asked != len(hidden) {
+			t.Errorf("Hidden = %v, and the veto was asked %d times", hidden, asked)
+		}
+	})
+}

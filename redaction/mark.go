@@ -6,10 +6,10 @@ import (
 	"github.com/lethe/lethe/internal/digest"
 )
 
-// A mark is a fact about an order, kept as an [Order] that covers nothing, so
-// that any store can hold it and one look-up finds it beside the orders. Its
-// Reason is the kind, the order's key and a value, and is part of the stored
-// format.
+// A mark is a fact about an order. It is stored as an [Order] that covers nothing,
+// so that any store can hold it and one look-up finds it beside the orders. Its
+// Reason has three words, which are part of the stored format: one of these kinds,
+// the order's key, and a value.
 const (
 	// On the order's parent: the order was placed with hiding on. Each request
 	// adds one, with a value of its own.
@@ -26,6 +26,17 @@ const (
 )
 
 func markPrefix(kind, key string) string { return kind + " " + key + " " }
+
+// markedOrder returns the key of the order that a mark is about, or "" for a row
+// that is no mark.
+func markedOrder(row Order) string {
+	if len(row.RelTypes) > 0 {
+		return ""
+	}
+	_, rest, _ := strings.Cut(row.Reason, " ")
+	key, _, _ := strings.Cut(rest, " ")
+	return key
+}
 
 // A placed is a stored order with its key, and with what its marks say.
 type placed struct {

@@ -1,6 +1,7 @@
 package redaction
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -26,8 +27,8 @@ func (s rule) Load(ctx context.Context, q reading.Query) ([]Order, error) {
 	return s.ordersOn(ctx, q.Parents)
 }
 
-// A spot is where a response shows a child: as an event, as an event's
-// prev_content, or with a nil event as the whole response.
+// A spot is where a response shows a child: as an event, or as an event's
+// prev_content. If event is nil, the child's content is the whole response.
 type spot struct {
 	event    *reading.Event
 	previous bool
@@ -56,6 +57,9 @@ func (s rule) Ask(ctx context.Context, r *reading.Response, q *reading.Query) (f
 			events = append(events, at.event.Parse())
 		}
 	}
+	if err := s.findSenders(ctx, events, spots); err != nil {
+		return nil, err
+	}
 	var judge func([]Order) ([]hiddenAs, error)
 	q.Parents, judge, err = s.hiding(ctx, events)
 	return func(orders []Order) error {
@@ -67,6 +71,36 @@ func (s rule) Ask(ctx context.Context, r *reading.Response, q *reading.Query) (f
 		}
 		return err
 	}, err
+}
+
+// findSenders says who wrote each prev_content that has no prev_sender. It asks the
+// host about the event that replaces_state names, and otherwise assumes the sender
+// of the event that carries it.
+func (s rule) findSenders(ctx context.Context, events []matrix.Event, spots []spot) error {
+	named := map[matrix.RoomID][]*matrix.Event{}
+	for i, at := range spots {
+		if e := &events[i]; at.previous && e.Sender == "" {
+			if e.Sender = matrix.UserID(at.event.Sender()); wellFormed(e.Room, e.ID) {
+				named[e.Room] = append(named[e.Room], e)
+			}
+		}
+	}
+	for room, all := range named {
+		for chunk := range slices.Chunk(all, s.cfg.Batch) {
+			ids := make([]matrix.EventID, len(chunk))
+			for i, e := range chunk {
+				ids[i] = e.ID
+			}
+			stored, err := s.events(ctx, room, distinct(ids))
+			if err != nil {
+				return err
+			}
+			for _, e := range chunk {
+				e.Sender = cmp.Or(stored[e.ID].Sender, e.Sender)
+			}
+		}
+	}
+	return nil
 }
 
 // stateOf returns the state events that a bare content with a relation may be from.
@@ -89,9 +123,24 @@ func (s rule) stateOf(ctx context.Context, r *reading.Response) (events []matrix
 	return events, nil
 }
 
+// withTarget puts a redaction's target back into its copy. A client that never
+// learnt it would go on showing that event.
+func withTarget(stripped, redaction rawjson.Value) rawjson.Value {
+	if target := redaction.Get("content", "redacts"); target.IsString() {
+		stripped = rawjson.Set(stripped, "content", rawjson.Set(nil, "redacts", target))
+	}
+	if target := redaction.Get("redacts"); target.IsString() {
+		stripped = rawjson.Set(stripped, "redacts", target)
+	}
+	return stripped
+}
+
 func (p spot) hide(r *reading.Response, e matrix.Event, version matrix.RoomVersion) error {
 	if p.event != nil && !p.previous {
 		stripped, err := Strip(version, p.event.Raw())
+		if e.Type == matrix.TypeRedaction && err == nil {
+			stripped = withTarget(stripped, p.event.Raw())
+		}
 		p.event.Withhold(stripped)
 		return err
 	}

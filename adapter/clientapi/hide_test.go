@@ -32,9 +32,6 @@ func TestAChildIsHiddenWhereverItStands(t *testing.T) {
 		root, hers, his := ordered(r)
 		edit := r.Relate(root, memrig.Alice, "m.replace")
 		state := r.SetState(root.Room, memrig.Alice, "t", "k", string(hers.Content))
-		served := func(e matrix.Event) string {
-			return fmt.Sprintf(`{"content":%s,"event_id":%q,"room_id":%q,"sender":%q,"type":%q,"unsigned":{"age":1}}`, e.Content, e.ID, e.Room, e.Sender, e.Type)
-		}
 		emptied := hers
 		emptied.Content = []byte("{}")
 		expand := strings.NewReplacer("HERS", served(hers), "HIS", served(his), "EDIT", served(edit), "COPY", served(emptied),
@@ -129,5 +126,73 @@ func TestAStoreThatCannotSayGivesAnErrorAndNoText(t *testing.T) {
 		r.Restart()
 		r.Do(memrig.Bob, "GET", memrig.Path("rooms", root.Room, "messages"), "").Want(500, "M_UNKNOWN")
 		r.Do(memrig.Bob, "GET", memrig.Path("sync"), "").Want(500, "M_UNKNOWN")
+	})
+}
+
+// served is an event as a client gets it.
+func served(e matrix.Event) string {
+	return fmt.Sprintf(`{"content":%s,"event_id":%q,"room_id":%q,"sender":%q,"type":%q,"unsigned":{"age":1}}`, e.Content, e.ID, e.Room, e.Sender, e.Type)
+}
+
+// Without its target, a client would go on showing what the child has redacted.
+func TestAHiddenRedactionKeepsItsTarget(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		root, _, _ := ordered(r)
+		answer(r, fmt.Sprintf(`{"event_id":"$r","sender":%q,"type":"m.room.redaction","redacts":"$x",`+
+			`"content":{"redacts":"$x","reason":"secret","m.relates_to":{"rel_type":"m.thread","event_id":%q}}}`, memrig.Alice, root.ID))
+		got := r.Do(memrig.Bob, "GET", memrig.Path("rooms", root.Room, "event", "$r"), "").OK()
+		if got.Get("redacts").Str != "$x" || got.Get("content").Raw != `{"redacts":"$x"}` {
+			t.Errorf("got %s", got.Body)
+		}
+	})
+}
+
+// The specification has no prev_sender.
+func TestAChildIsHiddenInAPrevContentThatNamesNoSender(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		root, child, _ := ordered(r)
+		hers := r.SetState(root.Room, memrig.Alice, "t", "", string(child.Content))
+		his := r.SetState(root.Room, memrig.Bob, "t", "", string(child.Content))
+		for _, tc := range []struct {
+			next     matrix.UserID
+			replaces matrix.EventID
+			hidden   bool
+		}{{memrig.Bob, hers.ID, true}, {memrig.Alice, his.ID, false}, {memrig.Alice, "", true}, {memrig.Bob, "", false}} {
+			answer(r, fmt.Sprintf(`[{"sender":%q,"type":"t","state_key":"","unsigned":{"prev_content":%s,"replaces_state":%q}}]`, tc.next, child.Content, tc.replaces))
+			if got := r.Do(memrig.Bob, "GET", memrig.Path("rooms", root.Room, "state"), "").OK().Body.String(); strings.Contains(got, "secret") == tc.hidden {
+				t.Errorf("%+v: got %s", tc, got)
+			}
+		}
+	})
+}
+
+func TestContentThatLooksLikeAnEventIsStillHidden(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		root, child, _ := ordered(r)
+		content := `{"sender":"@x:y","content":{},` + string(child.Content[1:])
+		r.SetState(root.Room, memrig.Alice, "t", "k", content)
+		answer(r, content)
+		for _, query := range []string{"", "?format=content"} {
+			if got := r.Do(memrig.Bob, "GET", memrig.Path("rooms", root.Room, "state", "t", "k")+query, "").OK().Body.String(); got != "{}" {
+				t.Errorf("%q: got %s", query, got)
+			}
+		}
+	})
+}
+
+// The inviting server writes the state of an invite.
+func TestAnInviteCannotHideTheEventsOfAnotherRoom(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		r.Config.Redaction.Descendants = 1
+		root, child, _ := ordered(r)
+		other := r.Say(root.Room, memrig.Alice, "other")
+		reply := r.Relate(other, memrig.Alice, "m.reference")
+		other.Content = child.Content
+		in := fmt.Sprintf(`{"rooms":{"invite":{"!i:remote.example":{"invite_state":{"events":[%s]}}},"join":{%q:{"timeline":{"events":[%s]}}}}}`,
+			served(other), root.Room, served(reply))
+		answer(r, in)
+		if got := r.Do(memrig.Bob, "GET", memrig.Path("sync"), "").OK().Body.String(); !strings.Contains(got, served(reply)) {
+			t.Errorf("got %s", got)
+		}
 	})
 }

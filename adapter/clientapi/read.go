@@ -65,7 +65,7 @@ func (a *API) guardRoom(r *http.Request, room matrix.RoomID, state []matrix.Stat
 		return nil, a.cfg.Membership.CheckRead(r.Context(), req.User, room)
 	}
 	req.State = state
-	formatted := req.State != nil && r.URL.Query().Has("format")
+	formatted := req.State != nil && slices.ContainsFunc(r.URL.Query()["format"], func(format string) bool { return format != "content" })
 	return func(response []byte) ([]byte, error) {
 		if v := rawjson.Value(response); formatted && v.Get("sender").IsString() && v.Get("content").IsObject() {
 			req.State = nil
