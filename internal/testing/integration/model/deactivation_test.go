@@ -137,10 +137,12 @@ func (w *world) judgeDeactivation(u *user) fate {
 		}
 		w.require(!f.closed || len(past) == 0 || !past[len(past)-1].enters(), "%s is deactivated and still in %s", u.id, room)
 	}
-	// Only a redaction can be refused for good: its sender may leave meanwhile.
+	// Only a redaction can be refused for good: its sender may leave meanwhile, or
+	// its room be purged.
 	for job, err := range w.store.Jobs(context.Background(), queue.Filter{User: u.id}) {
 		w.require(err == nil, "Jobs: %v", err)
-		w.require(strings.Contains(job.Reason, "redacting") && strings.Contains(job.Reason, "M_FORBIDDEN"), "a job is left: %+v: %s", job.ID, job.Reason)
+		refused := strings.Contains(job.Reason, "redacting") && strings.Contains(job.Reason, "M_FORBIDDEN")
+		w.require(refused || w.purged[job.Room] && strings.Contains(job.Reason, "does not return the events"), "a job is left: %+v: %s", job.ID, job.Reason)
 	}
 	return f
 }

@@ -44,6 +44,7 @@ var (
 // play runs a schedule on a clock of its own.
 func (b backend) play(t *testing.T, s schedule, seen map[string]int) (w *world) {
 	synctest.Test(t, func(t *testing.T) {
+		growStack(0)
 		w = newWorld(s, b(t), seen)
 		w.run()
 	})

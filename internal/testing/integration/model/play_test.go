@@ -99,7 +99,7 @@ func (w *world) play(a action) {
 	case redeliver:
 		w.deliver(a, w.events[len(w.events)-1-a.Pick%len(w.events)])
 	case echo:
-		w.echo(a)
+		w.echo(a, u, room)
 	case wait:
 		w.sleep(choose([]time.Duration{time.Second, indexLag, 100 * time.Millisecond, 20 * time.Second, time.Minute}, a.Kind))
 	case resume:

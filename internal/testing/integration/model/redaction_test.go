@@ -33,15 +33,15 @@ var (
 )
 
 func (w *world) say(room matrix.RoomID, sender matrix.UserID, parent *event, r relation, lag time.Duration) *event {
-	word := fmt.Sprintf(`"body":"word %d"`, len(w.messages))
-	content := "{" + word + "}"
+	word := fmt.Sprintf("Word%d.", len(w.messages)) // a rare first byte makes it quick to find
+	content := `{"body":"` + word + `"}`
 	if parent != nil {
-		content = "{" + word + "," + fmt.Sprintf(r.content, parent.ID)[1:]
+		content = `{"body":"` + word + `",` + fmt.Sprintf(r.content, parent.ID)[1:]
 	}
 	e := w.byID[w.host.Add(matrix.Event{Room: room, Sender: sender, Type: "m.room.message", Content: []byte(content)}).ID]
 	e.relation, e.parent, e.indexed = r, parent, time.Now().Add(lag)
-	e.word, e.mention = []byte(word), []byte(`"event_id":"`+e.ID+`",`)
-	e.text = []byte(`{` + string(e.mention) + `"sender":"` + string(sender) + `","type":"m.room.message","content":` + content + `}`)
+	e.word, e.mention = []byte(word), []byte(e.ID+`",`)
+	e.text = []byte(`{"event_id":"` + string(e.mention) + `"sender":"` + string(sender) + `","type":"m.room.message","content":` + content + `}`)
 	w.messages = append(w.messages, e)
 	w.logf("%s posts %s in %s, indexed after %v: %s", sender, e.ID, room, lag, content)
 	return e

@@ -66,16 +66,22 @@ func (w *world) beginSend(t *task, out *matrix.Outgoing) {
 	t.sending = out
 }
 
-// echo holds a worker in Send, repeats the event that it is sending for, and lets
-// another worker run.
-func (w *world) echo(a action) {
-	w.work(action{Verb: work, Process: a.Process, Fault: slow, At: atSend}, 6)
-	i := slices.IndexFunc(w.tasks, func(t *task) bool { return t.held() && t.claim.cause.event != nil })
-	if i < 0 {
-		w.resume(action{Pick: a.Pick})
-		return
+// echo makes an event that calls for a send: a late child, or an invite for a closed
+// account. It then holds a worker in Send, repeats the event that this worker is
+// sending for, and lets another worker run.
+func (w *world) echo(a action, u *user, room matrix.RoomID) {
+	if len(u.deactivations) > 0 && !w.purged[room] {
+		w.logf("%s is invited to %s: %s", u.id, room, w.setMembership(room, stranger, u.id, matrix.Invite).ID)
+	} else if len(w.requests) > 0 {
+		if target := choose(w.requests, a.Pick).target; !w.purged[target.Room] {
+			w.say(target.Room, target.Sender, target, choose(relations, a.Kind), 0)
+		}
 	}
-	w.seen["a repeat during a send"]++
-	w.deliver(a, w.tasks[i].claim.cause.event)
-	w.work(action{Verb: work, Process: a.Kind % processes}, 6)
+	w.deliver(action{Verb: deliver, Process: a.Process}, w.events[len(w.events)-1])
+	w.work(action{Verb: work, Process: a.Process, Fault: slow, At: atLateSend}, 12)
+	if i := slices.IndexFunc(w.tasks, func(t *task) bool { return t.held() && t.claim.cause.event != nil }); i >= 0 {
+		w.seen["a repeat during a send"]++
+		w.deliver(a, w.tasks[i].claim.cause.event)
+		w.work(action{Verb: work, Process: a.Kind % processes}, 6)
+	}
 }

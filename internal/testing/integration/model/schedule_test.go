@@ -99,7 +99,7 @@ var themes = [][]verb{
 	{move, move, move, write, write, write, poll, poll, poll, deliver, redeliver, forget, forget, leave, resume, prune},
 	{work, work, post, redact, deliver, redeliver, wait, resume, move, write, poll, forget, leave, retry, deactivate, restart},
 	{work, work, work, work, deactivate, deactivate, reactivate, reactivate, move, move, move, post, read, deliver, wait, resume},
-	{work, work, work, work, work, deactivate, redact, post, post, move, move, deliver, deliver, deliver, echo, echo},
+	{work, work, work, work, work, deactivate, redact, redact, post, move, deliver, wait, resume, resume, echo, echo},
 }
 
 // aftermath ends each schedule, so that the last of the work meets faults too.

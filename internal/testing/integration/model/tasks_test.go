@@ -58,11 +58,21 @@ func (w *world) start(a action, do func(ctx context.Context, t *task)) {
 	w.tasks = append(w.tasks, t)
 	w.current.Store(t)
 	go func() {
+		growStack(0)
 		do(context.WithValue(context.Background(), taskKey{}, t), t)
 		w.await(t)
 		t.done = true
 	}()
 	w.catchUp()
+}
+
+// growStack spares a new goroutine from copying its stack again and again as it
+// grows, which would take a tenth of the model's time.
+//
+//go:noinline
+func growStack(i int) byte {
+	var frame [12 << 10]byte
+	return frame[i]
 }
 
 // catchUp gives turns to the tasks that something has woken, until none wants one.
@@ -113,12 +123,18 @@ func (w *world) restart(n int) {
 
 // These aim a fault at a task's first call of one method, whichever number it has.
 const (
-	atSend = -1 - iota
+	atLateSend = -1 - iota // a Send for a job that the hook queued
 	atUnbind
 )
 
 func (t *task) aimsAt(method string) bool {
-	return t.At == t.calls-1 || !t.struck && (t.At == atSend && method == "Send" || t.At == atUnbind && method == "Unbind")
+	switch t.At {
+	case atLateSend:
+		return !t.struck && method == "Send" && t.claim.cause.event != nil
+	case atUnbind:
+		return !t.struck && method == "Unbind"
+	}
+	return t.At == t.calls-1
 }
 
 // call is the one way from the library to the host and the store.

@@ -110,7 +110,7 @@ type event struct {
 	parent     *event // nil unless the message names one
 	indexed    time.Time
 	word       []byte // which only this message holds
-	mention    []byte // its ID, as a response has it
+	mention    []byte // its ID as the event itself has it, and no relation does
 	text       []byte // as it is served before its redaction
 	redactions []*sentRedaction
 }
