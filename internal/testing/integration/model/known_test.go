@@ -2,8 +2,9 @@ package model
 
 import "testing"
 
-// TestKnownSchedules keeps the schedules that once showed a fault. Each action is
-// verb, user, pick, kind, process, fault and the call that it strikes.
+// TestKnownSchedules keeps the schedules that once showed a fault, and some that
+// chance seldom finds. Each action is verb, user, pick, kind, process, fault and
+// the call that it strikes.
 func TestKnownSchedules(t *testing.T) {
 	for name, s := range map[string]schedule{
 		"a forgotten room's account data does not come back by an incremental sync": {Actions: []action{
@@ -33,6 +34,29 @@ func TestKnownSchedules(t *testing.T) {
 			{deactivate, 1, 0, 0, 1, "fail-before", 4},
 			{work, 0, 0, 5, 1, "", 0},
 			{resume, 0, 0, 0, 0, "fail-before", 2},
+		}},
+		"children are not hidden for good by a request that failed before queueing its scan": {Hide: true, Actions: []action{
+			{redact, 0, 0, 0, 0, "fail-before", atPutAfterOrders},
+		}},
+		"nor are descendants by a batch that died there, once another request takes their parent": {Descendants: 1, Hide: true, Actions: []action{
+			{redact, 0, 15, 11, 0, "", 0},
+			{work, 0, 0, 5, 0, "crash-before", atPutAfterOrders},
+			{redact, 0, 28, 1, 0, "", 0},
+		}},
+		"a child that was passed over stays visible when its requester is promoted": {Hide: true, Actions: []action{
+			{redact, 1, 0, 0, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+			{wait, 0, 0, 4, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+			{wait, 0, 0, 4, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+			{promote, 0, 0, 0, 0, "", 0},
+		}},
+		"someone who joins between a message and its erasure keeps it": {Actions: []action{
+			{leave, 1, 0, 0, 0, "", 0},
+			{post, 4, 0, 0, 0, "", 0},
+			{move, 1, 0, 0, 0, "", 0},
+			{deactivate, 2, 0, 1, 0, "", 0},
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {

@@ -33,6 +33,9 @@ func (s seams) Purge(c ctx, room matrix.RoomID, seen []matrix.EventID) error {
 	return s.do(c, "Purge", func(c ctx) error {
 		if err := w.host.PurgeRoom(c, room, seen); err != nil {
 			w.logf("  the host refuses to purge %s: %v", room, err)
+			// The host's check is for the race that lethe cannot close, and no other.
+			overtook := slices.ContainsFunc(w.users, func(u *user) bool { return w.lastEntry(u, room) > taskOf(c).claim.at })
+			w.require(overtook, "only the host's check saved %s, which nobody entered during the attempt", room)
 			w.seen["a purge that a member's return overtook"]++
 			return err
 		}
@@ -56,7 +59,7 @@ func (w *world) judgePurge(t *task, room matrix.RoomID) {
 		w.require(!last.enters(), "%s is purged, and %s has the membership %s", room, u.id, last.Content)
 		forgot := w.AutoForget ||
 			slices.ContainsFunc(u.forgets[room], func(s *span) bool { return !s.refused() && s.ended > entered }) ||
-			slices.ContainsFunc(u.closings, func(c *closing) bool { return !c.refused() && c.undone.ended > min(entered, t.began) })
+			slices.ContainsFunc(u.closings, func(c *closing) bool { return !c.refused() && c.undone.ended > min(entered, t.claim.at) })
 		w.require(forgot, "%s is purged, and %s remembers it", room, u.id)
 		for _, e := range past {
 			w.require(!e.enters() || time.Since(e.at) >= purgeAfter, "%s is purged only %v after %s entered", room, time.Since(e.at), u.id)

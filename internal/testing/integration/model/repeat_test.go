@@ -19,6 +19,7 @@ type cause struct {
 type claim struct {
 	queue.ID
 	cause cause
+	at    moment
 }
 
 // notePut blames the hook for a job only if nothing else has queued it too. A
@@ -36,7 +37,7 @@ func (w *world) notePut(t *task, jobs []queue.Job) {
 }
 
 func (w *world) noteClaim(t *task, id queue.ID) {
-	t.claim = claim{id, w.causes[id]}
+	t.claim = claim{id, w.causes[id], w.tick()}
 	delete(w.causes, id)
 	if w.Layout == twoInstances && t.Process == 1 && t.serves(id.User) {
 		w.seen["a job of the second instance"]++

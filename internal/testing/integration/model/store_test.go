@@ -87,7 +87,12 @@ func (s seams) PruneTombstones(c ctx, before time.Time) error {
 }
 
 func (s seams) SaveOrders(c ctx, orders []redaction.Order) error {
-	return s.do(c, "SaveOrders", func(c ctx) error { return s.w.store.SaveOrders(c, orders) })
+	return s.do(c, "SaveOrders", func(c ctx) error {
+		if slices.ContainsFunc(orders, func(o redaction.Order) bool { return len(o.RelTypes) > 0 }) {
+			taskOf(c).ordered = true
+		}
+		return s.w.store.SaveOrders(c, orders)
+	})
 }
 
 func (s seams) Orders(c ctx, room matrix.RoomID, parent matrix.EventID) ([]redaction.Order, error) {

@@ -31,10 +31,11 @@ func (p *process) serves(user matrix.UserID) bool { return slices.Contains(p.nam
 type task struct {
 	action
 	*process
-	began  moment
-	calls  int
-	struck bool // by a fault
-	lapsed bool // by a stall, so its leases may have run out
+	began   moment
+	calls   int
+	struck  bool // by a fault
+	ordered bool // it has stored an order that covers something
+	lapsed  bool // by a stall, so its leases may have run out
 
 	cause   cause            // what a delivery is passing to the hook
 	claim   claim            // what a worker is working on
@@ -125,6 +126,7 @@ func (w *world) restart(n int) {
 const (
 	atLateSend = -1 - iota // a Send for a job that the hook queued
 	atUnbind
+	atPutAfterOrders // a PutJobs once an order is stored
 )
 
 func (t *task) aimsAt(method string) bool {
@@ -133,6 +135,8 @@ func (t *task) aimsAt(method string) bool {
 		return !t.struck && method == "Send" && t.claim.cause.event != nil
 	case atUnbind:
 		return !t.struck && method == "Unbind"
+	case atPutAfterOrders:
+		return !t.struck && method == "PutJobs" && t.ordered
 	}
 	return t.At == t.calls-1
 }
