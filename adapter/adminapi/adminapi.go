@@ -35,6 +35,9 @@
 // without [matrix.Caller.Admin] is 403, and so are a guest and an application
 // service, which may be acting in an administrator's name.
 //
+// If the store lacks a migration or an optional method that a route needs, the
+// answer is 501, and says what is missing. Any other failure is a blank 500.
+//
 // A route under /_synapse whose service is not configured goes to the host, as does
 // every request that is not listed here and not under /_lethe/admin/v1.
 package adminapi
@@ -42,6 +45,7 @@ package adminapi
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"log/slog"
 	"net/http"
 	"net/url"
@@ -62,7 +66,7 @@ type Config struct {
 	ServerName       matrix.ServerName  // required
 	OtherServerNames matrix.ServerNames // optional
 
-	// Auth is required, and must set [matrix.Caller.Admin] for an administrator.
+	// Auth is required. It must set [matrix.Caller.Admin] for an administrator.
 	Auth clientapi.Authenticator
 
 	// Each service turns on its routes. Redaction by sender also needs
@@ -74,8 +78,8 @@ type Config struct {
 	Deactivation *deactivation.Service
 
 	// IsAdmin, if set, reports whether a local user is an administrator; an
-	// unknown user is not. Without IsAdmin, administrators can ask that only of
-	// themselves, which is all that bots do.
+	// unknown user is not. Without IsAdmin, GET /users/{user}/admin answers only
+	// for the caller's own user ID, which is all that bots ask.
 	IsAdmin func(ctx context.Context, user matrix.UserID) (bool, error)
 
 	// Unlock, if set, lets a local user log in again. A reactivation calls it once
@@ -91,8 +95,8 @@ type Config struct {
 	// Limits bound request bodies, as they do on the client routes.
 	Limits matrix.Limits
 
-	// Logger, if set, gets each request to change something at level Info, with
-	// the administrator who made it, and the errors that callers see only as 500.
+	// Logger, if set, gets a line at level Info for each request to change
+	// something, which names the administrator. It also gets the cause of each 500.
 	Logger *slog.Logger
 }
 
@@ -194,6 +198,9 @@ func (a *API) serve(w http.ResponseWriter, r *http.Request, m match) error {
 		a.cfg.Logger.LogAttrs(r.Context(), slog.LevelInfo, "an administrator acted", append([]slog.Attr{
 			slog.String("admin", string(admin)), slog.String("action", m.method+" "+m.pattern), slog.Bool("ok", err == nil),
 		}, c.logged...)...)
+	}
+	if errors.Is(err, errors.ErrUnsupported) { // which the administrator can mend
+		return matrix.Errorf(501, "M_UNKNOWN", "%s", err.Error())
 	}
 	if err != nil {
 		return err

@@ -100,11 +100,12 @@ type match struct {
 	misspelled bool // only a lenient router would find the route
 }
 
-// match acts on a path only as it is written. A reverse proxy often keeps these
-// routes from the public by their prefix, which another spelling would get past;
-// and resolving the dots in "@a/../@b:hs" would name another user. What a lenient
-// router would take for one of the routes is refused, so that it cannot reach a
-// route of the host's that ours stands in for.
+// match reads a path only as it is written, for two reasons. A reverse proxy often
+// blocks these routes by their prefix, and another spelling would get past it.
+// Resolving the dots in "@a/../@b:hs" would name another user.
+//
+// A path that only a lenient router would take for one of the routes is marked as
+// misspelled. Passed on, it could reach the host's own version of that route.
 func (a *API) match(method string, u *url.URL) (match, bool) {
 	if !strings.Contains(u.Path, "/admin/") {
 		return match{}, false

@@ -121,7 +121,8 @@ func (s *Store) needs(ctx context.Context, migration int, feature string) error 
 		return err
 	}
 	if version < int64(migration) {
-		return fmt.Errorf("sqlstore: %s needs migration %d, which the database lacks: apply Migrations, or unset Config.SkipMigrations", feature, migration)
+		return fmt.Errorf("sqlstore: %w: %s needs migration %d, which the database lacks: apply Migrations, or unset Config.SkipMigrations",
+			errors.ErrUnsupported, feature, migration)
 	}
 	s.migrated.Store(version)
 	return nil
