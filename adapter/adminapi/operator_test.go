@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
@@ -235,6 +236,42 @@ func TestDryRunsChangeNothing(t *testing.T) {
 
 		if r.WantRedacted(room); r.locked(bob) || len(r.Jobs(queue.Filter{})) > 0 {
 			t.Error("a dry run had an effect")
+		}
+	})
+}
+
+func TestAJobsIDDoesNotConfirmAGuessAtA3PID(t *testing.T) {
+	var ids []string
+	for range 2 {
+		run(t, func(_ *testing.T, r rig) {
+			r.Config.Deactivation.Unbinder = indiscreet{}
+			r.Restart()
+			r.Host.SetAccount(bob, lethetest.Account{Bindings: []deactivation.Binding{{Medium: "email", Address: "guess@mail.example", IDServer: "id.example"}}})
+			r.post(synapse+"deactivate/"+string(bob), "")
+			r.post(synapse+"deactivate/"+string(bob), "")
+			ids = append(ids, r.pages("GET", operator+"jobs?kind=deactivation.unbind", "", "id")...)
+		})
+	}
+	if len(ids) != 2 || ids[0] == ids[1] {
+		t.Errorf("two servers with the same address have the unbinds %q, want one each, with different IDs", ids)
+	}
+}
+
+func TestAnAdministratorIsToldWhatTheStoreLacks(t *testing.T) {
+	run(t, func(t *testing.T, r rig) {
+		room := r.Room(root, bob)
+		r.Config.Store = struct{ lethe.Store }{r.Store}
+		r.Restart()
+		for _, tc := range []struct{ method, target, lacks string }{
+			{"POST", synapse + "user/" + string(bob) + "/redact", "ReportStore"},
+			{"GET", synapse + "user/redact_status/x", "ReportStore"},
+			{"GET", operator + "deactivations", "Deactivations"},
+			{"GET", operator + "rooms/" + escape(room) + "/orders", "OrderLister"},
+		} {
+			got := r.do(tc.method, tc.target, `{"rooms":[]}`)
+			if got.Want(501, "M_UNKNOWN"); !strings.Contains(got.Get("error").Str, tc.lacks) {
+				t.Errorf("%s answers %s, which does not name %s", tc.target, got.Body, tc.lacks)
+			}
 		}
 	})
 }

@@ -1,8 +1,10 @@
 package deactivation
 
 import (
+	"bytes"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
@@ -11,7 +13,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
@@ -60,9 +61,10 @@ func (s *Service) planUnbinds(ctx context.Context, user matrix.UserID, idServer 
 			result = UnbindNoSupport
 			continue
 		}
-		id := queue.ID{User: user, Kind: kindUnbind, Item: digest.Of(string(user), b.Medium, b.Address, b.IDServer)}
-		if !slices.ContainsFunc(jobs, func(job queue.Job) bool { return job.ID == id }) {
-			jobs = append(jobs, queue.Job{ID: id, Added: time.Now(), Data: outbox.Encode(binding{b.Medium, b.Address, b.IDServer})})
+		data := outbox.Encode(binding{b.Medium, b.Address, b.IDServer})
+		if !slices.ContainsFunc(jobs, func(job queue.Job) bool { return bytes.Equal(job.Data, data) }) {
+			// Operators see a job's ID, and a digest of the 3PID would confirm a guess.
+			jobs = append(jobs, queue.Job{ID: queue.ID{User: user, Kind: kindUnbind, Item: rand.Text()}, Added: time.Now(), Data: data})
 		}
 	}
 	return jobs, result, nil
