@@ -1,6 +1,7 @@
 package membership
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -51,8 +52,8 @@ func (s *Service) review(ctx context.Context, room matrix.RoomID) error {
 	return nil
 }
 
-// A census says whether a local user remembers a room. It is complete only if
-// nobody does, or if inRoom is set.
+// A census says whether a local user remembers a room. Counting stops at the
+// first user whose history says so, and then only keeper is set.
 type census struct {
 	keeper matrix.UserID // a user who remembers the room, if there is one
 	inRoom bool          // only the room's state says that the keeper remembers
@@ -112,16 +113,14 @@ func (s *Service) count(ctx context.Context, room matrix.RoomID, queries ...matr
 		if user.Validate() != nil {
 			continue // anyone can invite a name that no account can have
 		}
-		why, err := s.letGo(ctx, user, room, entries)
+		marks, remembers, err := s.marksOf(ctx, user, room, entries)
 		if err != nil {
 			return census{}, err
 		}
-		if why == "" {
+		if remembers {
 			return census{keeper: user}, nil
 		}
-		for _, e := range entries {
-			c.marks = append(c.marks, digest.Of(why, string(e.ID))[:16])
-		}
+		c.marks = append(c.marks, marks...)
 		c.members, keys = append(c.members, user), append(keys, matrix.MemberKey(user))
 	}
 	if keys == nil {
@@ -144,31 +143,39 @@ func (s *Service) count(ctx context.Context, room matrix.RoomID, queries ...matr
 	return c, nil
 }
 
-// letGo says why a user's entries into a room no longer keep it, or returns "".
-func (s *Service) letGo(ctx context.Context, user matrix.UserID, room matrix.RoomID, entries []matrix.Event) (why string, err error) {
-	covered := map[matrix.EventID]bool{}
-	if len(entries) > 0 {
-		forgets, err := s.cfg.Store.Forgets(ctx, user, []matrix.RoomID{room})
+// marksOf returns the mark of each of a user's entries into a room, or reports
+// that one of them still keeps the room. No mark depends on another entry, so
+// those that a half-finished purge leaves behind stay the same.
+func (s *Service) marksOf(ctx context.Context, user matrix.UserID, room matrix.RoomID, entries []matrix.Event) (marks []string, remembers bool, err error) {
+	if len(entries) == 0 {
+		return nil, false, nil
+	}
+	forgets, err := s.cfg.Store.Forgets(ctx, user, []matrix.RoomID{room})
+	if err != nil {
+		return nil, false, fmt.Errorf("reading forgets: %w", err)
+	}
+	why := map[matrix.EventID]string{}
+	for _, f := range forgets {
+		why[f.After] = "forgot"
+	}
+	var otherwise string
+	if slices.ContainsFunc(entries, func(e matrix.Event) bool { return why[storedID(e)] == "" }) {
+		if s.cfg.Deactivated == nil {
+			return nil, true, nil
+		}
+		since, deactivated, err := s.cfg.Deactivated(ctx, user)
 		if err != nil {
-			return "", fmt.Errorf("reading forgets: %w", err)
+			return nil, false, fmt.Errorf("asking whether a user is deactivated: %w", err)
 		}
-		for _, f := range forgets {
-			covered[f.After] = true
+		if !deactivated {
+			return nil, true, nil
 		}
+		otherwise = fmt.Sprint("deactivated ", since.UnixMilli())
 	}
-	if !slices.ContainsFunc(entries, func(e matrix.Event) bool { return !covered[storedID(e)] }) {
-		return "forgot", nil
+	for _, e := range entries {
+		marks = append(marks, digest.Of(cmp.Or(why[storedID(e)], otherwise), string(e.ID))[:16])
 	}
-	if s.cfg.Deactivated == nil {
-		return "", nil
-	}
-	switch since, deactivated, err := s.cfg.Deactivated(ctx, user); {
-	case err != nil:
-		return "", fmt.Errorf("asking whether a user is deactivated: %w", err)
-	case deactivated:
-		return fmt.Sprint("deactivated ", since.UnixMilli()), nil
-	}
-	return "", nil
+	return marks, false, nil
 }
 
 // witnesses holds, for some rooms, a user who was last seen to remember it.

@@ -46,16 +46,17 @@ type Config struct {
 	// account data. It sends nothing. It is called on the queue, once the room
 	// has been abandoned for PurgeAfter and a second check has found it so.
 	//
-	// Lethe cannot hold off a join that follows that check. Seen lists the IDs
-	// of the local users' joins, invites and knocks that the check knew of. The
-	// host must delete nothing, and return an error, if the room has such an
-	// event that is not in seen. It makes that test and its first deletion under
-	// one lock or in one transaction. Nor may it reactivate an account while a
-	// purge runs, if that user is to keep the rooms that they had left.
+	// Lethe cannot hold off a join that follows that check, so the host checks
+	// too. The argument seen lists the IDs of the local users' joins, invites
+	// and knocks that lethe knew of. If the room has such an event that is not in
+	// seen, the host must delete nothing and return an error. It makes that test
+	// and its first deletion under one lock or in one transaction. A reactivation
+	// that follows lethe's check does not stop the purge.
 	//
 	// Purge is called again after an error or a crash, and must then finish the
 	// work, even if the host no longer knows the room. It succeeds when nothing
-	// is left. At no point may State show a join that a leave had replaced.
+	// is left. While the room is half deleted, Host.State must never show a user
+	// who had left as joined, so delete a join no later than its leave.
 	Purge func(ctx context.Context, room matrix.RoomID, seen []matrix.EventID) error
 
 	// PurgeAfter is how long a room stays abandoned before it is purged; default

@@ -408,3 +408,42 @@ func TestASecondDeactivationBeginsTheWaitAgain(t *testing.T) {
 		}
 	})
 }
+
+// halfPurgedHost has lost one event of its history.
+type halfPurgedHost struct {
+	membership.Host
+	lost *matrix.EventID
+}
+
+func (h halfPurgedHost) History(ctx context.Context, room matrix.RoomID, q matrix.HistoryQuery) iter.Seq2[matrix.Event, error] {
+	return seq.Load(func() ([]matrix.Event, error) {
+		events, err := seq.Collect(h.Host.History(ctx, room, q))
+		return slices.DeleteFunc(events, func(e matrix.Event) bool { return e.ID == *h.lost }), err
+	})
+}
+
+func TestAHalfPurgedRoomDoesNotWaitAgain(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		purging(r)
+		room, lost := play(r, "join leave forget join"), new(matrix.EventID)
+		secondJoin := r.Member(room, memrig.Bob).ID
+		r.Leave(room, memrig.Bob)
+		r.Config.Membership.Host = halfPurgedHost{r.Host, lost}
+		r.Config.Membership.Purge = func(ctx context.Context, room matrix.RoomID, seen []matrix.EventID) error {
+			if *lost == "" {
+				*lost = secondJoin // the newest events go first
+				return errDown
+			}
+			return r.Host.PurgeRoom(ctx, room, append(seen, *lost))
+		}
+		r.Restart()
+		deactivate(r, memrig.Bob)
+		r.Drain()
+		if goneAfter(r, delay, room) || *lost == "" {
+			t.Fatal("the first attempt was not cut short")
+		}
+		if !goneAfter(r, time.Minute, room) {
+			t.Errorf("the room is still half purged: %+v", r.Jobs(queue.Filter{})[0].Reason)
+		}
+	})
+}
