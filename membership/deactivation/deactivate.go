@@ -187,7 +187,7 @@ func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) erro
 		return err
 	}
 	if s.cfg.FreeAddresses != nil {
-		if err := s.cfg.FreeAddresses(ctx, r.User); err != nil {
+		if err := s.unlessCancelled(ctx, r.User, s.cfg.FreeAddresses); err != nil {
 			return fmt.Errorf("freeing the account's addresses: %w", err)
 		}
 	}
@@ -199,11 +199,20 @@ func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) erro
 			return err
 		}
 	}
-	if err := s.cfg.Accounts.EraseData(ctx, r.User); err != nil {
+	if err := s.unlessCancelled(ctx, r.User, s.cfg.Accounts.EraseData); err != nil {
 		return fmt.Errorf("erasing the account's data: %w", err)
 	}
 	if s.cfg.AccountData != nil {
-		return s.cfg.AccountData.DeleteAll(ctx, r.User)
+		return s.unlessCancelled(ctx, r.User, s.cfg.AccountData.DeleteAll)
 	}
 	return nil
+}
+
+// unlessCancelled takes a step that cannot be undone only if the user still has a
+// record. A Cancel in another process does not wait for this one's attempts.
+func (s *Service) unlessCancelled(ctx context.Context, user matrix.UserID, step func(context.Context, matrix.UserID) error) error {
+	if _, deactivated, err := s.record(ctx, user); !deactivated {
+		return err
+	}
+	return step(ctx, user)
 }

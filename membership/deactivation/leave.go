@@ -73,6 +73,13 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 			left = append(left, room)
 		}
 	}
+	// Another process may have reactivated the account while the rooms were read.
+	if _, deactivated, err := s.record(ctx, job.User); !deactivated {
+		for _, room := range rooms {
+			unfinished[room] = err
+		}
+		return unfinished
+	}
 	for i, sent := range send(ctx, s.cfg.Host, batch) {
 		if room := batch[i].Room; sent.Err != nil && !s.gone(ctx, job.User, room) {
 			unfinished[room] = fmt.Errorf("leaving: %w", sent.Err)

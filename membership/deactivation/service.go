@@ -122,9 +122,10 @@ func (s *Service) record(ctx context.Context, user matrix.UserID) (Record, bool,
 }
 
 // Cancel is for reactivation: it drops whatever is still queued, and waits for
-// the attempts under way in this process. Call it before the host opens the
-// account again. It undoes nothing: left rooms stay left, erased events stay
-// erased, and deleted uploads stay deleted.
+// the attempts under way in this process. An attempt in another process finishes
+// the call to the host that it has begun, and deletes nothing after that. Call
+// Cancel before the host opens the account again. It undoes nothing: left rooms
+// stay left, erased events stay erased, and deleted uploads stay deleted.
 func (s *Service) Cancel(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
 		return nil
