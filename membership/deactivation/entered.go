@@ -66,12 +66,13 @@ func (s *Service) mayBeBatched(ctx context.Context, user matrix.UserID, room mat
 	if member, err := s.member(ctx, user, room); err == nil && member.Membership() != matrix.Join {
 		return false, nil
 	}
-	for _, kind := range []string{kindRooms, kindLeave} {
+	// Each of these kinds adds the next, so in this order none slips past.
+	for _, kind := range []string{kindRequest, kindRooms, kindLeave} {
 		for job, err := range s.cfg.Queue.Jobs(ctx, queue.Filter{User: user, Kind: kind, State: queue.Pending}) {
 			if err != nil {
 				return false, err
 			}
-			if kind == kindRooms && len(job.Data) == 0 || kind == kindLeave && job.Room == "" {
+			if kind == kindRequest || kind == kindRooms && len(job.Data) == 0 || kind == kindLeave && job.Room == "" {
 				return true, nil
 			}
 		}

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/lethe/lethe"
+	"github.com/lethe/lethe/adapter/memstore"
 	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
@@ -156,4 +157,40 @@ func TestNoInstanceFinishesTheJobsOfAnother(t *testing.T) {
 			}
 		})
 	}
+}
+
+// hesitantStore calls before ahead of each write of jobs.
+type hesitantStore struct {
+	*memstore.Store
+	before func([]queue.Job)
+}
+
+func (s hesitantStore) PutJobs(ctx context.Context, jobs []queue.Job) error {
+	s.before(jobs)
+	return s.Store.PutJobs(ctx, jobs)
+}
+
+func TestAJoinThatArrivesDuringTheRequestGetsOneLeave(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		rooms, asked := joined(r, 2), new(atomic.Int32)
+		r.Config.Deactivation.Host = slowHost{r.Host, asked}
+		r.Config.Store = hesitantStore{r.Store, func(jobs []queue.Job) {
+			switch {
+			case jobs[0].Kind == "deactivation.account": // the request is about to queue its work
+				r.Must(r.OnEvent(t.Context(), r.Member(rooms[0], memrig.Alice)))
+				time.Sleep(100 * time.Millisecond)
+			case jobs[0].Kind == "deactivation.leave" && jobs[0].Room != "":
+				time.Sleep(500 * time.Millisecond)
+			}
+		}}
+		r.Restart()
+		ctx, stop := context.WithCancel(t.Context())
+		defer stop()
+		go r.Queue.Run(ctx)
+		deactivate(r, "").OK()
+		time.Sleep(time.Minute)
+		if wantLeft(t, r, rooms...); asked.Load() != 2 {
+			t.Errorf("the host was asked for %d leaves from 2 rooms", asked.Load())
+		}
+	})
 }
