@@ -18,7 +18,8 @@ import (
 
 // A ReportStore is a [Store] that can also keep the reports of sweeps.
 // [Service.StartSweep] and [Service.SweepStatus] need one. A report is a set of
-// named parts. IDs and names are at most 64 characters of ASCII.
+// named parts. Package deactivation keeps its totals in reports too. IDs and
+// names are at most 64 characters of ASCII.
 type ReportStore interface {
 	// SaveReport writes each part over any of that name in the report, atomically
 	// and durably, to be kept until expires. The report's other parts stay as

@@ -11,7 +11,8 @@ import (
 )
 
 // Accounts is the homeserver's side of an account. Each method is idempotent,
-// and succeeds when there is nothing to do.
+// and succeeds when there is nothing to do. Errors are logged and shown to
+// operators, so they must not hold a 3PID.
 type Accounts interface {
 	// Lock closes the account for good. It is not the reversible account locking
 	// of the specification. It durably ends every token and every way to log in:
@@ -97,6 +98,9 @@ type Record struct {
 // users whose IDs sort after a given one, in the byte order of those IDs:
 //
 //	Deactivations(ctx context.Context, after matrix.UserID, limit int) ([]Record, error)
+//
+// A store that also has the two methods of a redaction.ReportStore keeps the
+// totals of a [Progress] after their work is over.
 type Store interface {
 	// SaveDeactivation stores r. If the user has a record already, the stored
 	// record keeps its Since, and has Erase set if either record has.
@@ -184,7 +188,8 @@ type Config struct {
 
 	// FreeAddresses, if set, removes the user's contact 3PIDs, so that another
 	// account can add them. It is called for every deactivation, with or without
-	// erase, once the unbinds are stored. It is idempotent.
+	// erase, once the unbinds are stored. It is idempotent, and its errors must
+	// not hold a 3PID.
 	FreeAddresses func(ctx context.Context, user matrix.UserID) error
 
 	// Uploads, if set, yields an ID of the host's choice, in UTF-8, for each file

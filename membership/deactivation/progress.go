@@ -26,7 +26,8 @@ type Progress struct {
 	Unbinds int  // unbinds still being retried
 
 	// RoomsTotal and UploadsTotal say how many there were when that work began.
-	// Each is zero before its work has begun, and again once its work is over.
+	// Each is zero until then. In a [Store] that cannot keep reports, each is
+	// zero again once its work is over.
 	RoomsTotal, UploadsTotal int
 
 	// GivenUp holds the jobs that need an operator, without their Data.
@@ -47,11 +48,23 @@ func (s *Service) Progress(ctx context.Context, user matrix.UserID) (Progress, b
 	if !ok {
 		return Progress{}, false, err
 	}
-	jobs, err := s.jobs(ctx, queue.Filter{User: user})
+	p, err := s.progress(ctx, record, "")
+	return p, err == nil, err
+}
+
+// progress takes in the user's jobs of one state, or all if state is empty.
+func (s *Service) progress(ctx context.Context, record Record, state queue.State) (Progress, error) {
+	jobs, err := s.jobs(ctx, queue.Filter{User: record.User, State: state})
 	if err != nil {
-		return Progress{}, false, err
+		return Progress{}, err
 	}
-	return progressOf(record, jobs), true, nil
+	kept, err := s.totals(ctx, record)
+	if err != nil {
+		return Progress{}, err
+	}
+	p := progressOf(record, jobs)
+	p.RoomsTotal, p.UploadsTotal = max(p.RoomsTotal, kept[kindRooms]), max(p.UploadsTotal, kept[kindUploads])
+	return p, nil
 }
 
 // progressOf counts nothing for data that it cannot read, whose job is about to
@@ -108,15 +121,15 @@ func (s *Service) finish(ctx context.Context, job *queue.Job) error {
 			return outbox.Wait(job, waiting)
 		}
 	}
-	jobs, err := s.jobs(ctx, queue.Filter{User: job.User, State: queue.GivenUp})
-	if err != nil {
-		return err
-	}
 	record, ok, err := s.record(ctx, job.User)
 	if !ok {
 		return err
 	}
-	if err := s.cfg.OnFinished(ctx, progressOf(record, jobs)); err != nil {
+	p, err := s.progress(ctx, record, queue.GivenUp)
+	if err != nil {
+		return err
+	}
+	if err := s.cfg.OnFinished(ctx, p); err != nil {
 		return fmt.Errorf("telling the host: %w", err)
 	}
 	return nil

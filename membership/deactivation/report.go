@@ -9,7 +9,6 @@ import (
 
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/matrix"
-	"github.com/lethe/lethe/queue"
 )
 
 // lister is the optional method that [Store] describes.
@@ -46,11 +45,11 @@ func (s *Service) List(ctx context.Context, from string, limit int) (page []Prog
 			if len(page) == limit {
 				return page, string(page[limit-1].User), nil
 			}
-			jobs, err := s.jobs(ctx, queue.Filter{User: r.User})
+			p, err := s.progress(ctx, r, "")
 			if err != nil {
 				return nil, "", err
 			}
-			page = append(page, progressOf(r, jobs))
+			page = append(page, p)
 		}
 		if len(records) < chunk {
 			return page, "", nil

@@ -21,7 +21,7 @@ type listing struct {
 
 // listRooms queues the user's leaves, waits for them, and lists again until no
 // room is left but those that were given up.
-func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error {
+func (s *Service) listRooms(ctx context.Context, job *queue.Job, r Record) error {
 	const waiting = "waiting for rooms to be left"
 	var data listing
 	if len(job.Data) > 0 {
@@ -48,6 +48,9 @@ func (s *Service) listRooms(ctx context.Context, job *queue.Job, _ Record) error
 		return err
 	}
 	total := max(data.Total, len(rooms))
+	if err := s.keepTotal(ctx, r, kindRooms, total); err != nil {
+		return err
+	}
 	if err := s.dropQueued(ctx, job.User, rooms); err != nil {
 		return err
 	}

@@ -60,6 +60,9 @@ func (s *Service) listUploads(ctx context.Context, job *queue.Job, r Record) err
 		job.Data = nil // an operator's retry starts afresh
 		return fmt.Errorf("%w: the host still lists %d uploads that it has deleted", matrix.ErrPermanent, len(ids))
 	}
+	if err := s.keepTotal(ctx, r, kindUploads, len(ids)); err != nil {
+		return err
+	}
 	var jobs []queue.Job
 	for chunk := range slices.Chunk(ids, s.cfg.Batch) {
 		id := queue.ID{User: job.User, Kind: kindDelete, Item: digest.Of(chunk...)}
