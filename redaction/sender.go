@@ -24,8 +24,9 @@ type Sweep struct {
 	Requester matrix.UserID // the local user who asks, and who sends the redactions
 	Sender    matrix.UserID // whose events go; local or remote
 
-	// Rooms is where to look. [Service.Sweep] takes exactly one room. Elsewhere
-	// an empty list means every room that [Config.RoomsOf] yields.
+	// Rooms is where to look. [Service.Sweep] takes exactly one room. For
+	// [Service.StartSweep] and [Service.DryRunSweep], an empty list means every
+	// room that [Config.RoomsOf] yields.
 	Rooms []matrix.RoomID
 
 	Reason string // goes on every redaction
@@ -37,9 +38,9 @@ type Sweep struct {
 	// After and Before, unless zero, bound the events' timestamps, inclusively.
 	After, Before time.Time
 
-	// AsSender has a local Sender send their own redactions where the room and
-	// the host allow it, and the Requester only where they do not. It acts in
-	// another user's name, so it is for a server administrator.
+	// AsSender sends the redactions in the name of Sender, if that user is local.
+	// Where the room or the host refuses that, Requester sends them. Set it only
+	// for a server administrator, since it acts in another user's name.
 	// [Service.Sweep] ignores it.
 	AsSender bool
 }
@@ -209,9 +210,10 @@ func (s *Service) sentEvents(ctx context.Context, room matrix.RoomID, c choice, 
 	return events, err
 }
 
-// DryRunSweep returns what [Service.StartSweep] would decide now, room by room
-// and newest first, for each of the sender's events in the range of time until
-// the limit is reached. It refuses as StartSweep does, and changes nothing.
+// DryRunSweep returns what [Service.StartSweep] would decide now, and changes
+// nothing. It gives one decision for each of the sender's events between w.After
+// and w.Before, room by room and newest first, and stops in each room at w.Limit.
+// It refuses the requests that StartSweep refuses.
 func (s *Service) DryRunSweep(ctx context.Context, w Sweep) ([]Decision, error) {
 	c, err := s.choiceOf(w)
 	if err != nil {
