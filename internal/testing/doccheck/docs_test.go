@@ -61,8 +61,11 @@ func source(t *testing.T) string {
 func TestGoCodeInTheDocsIsCompiled(t *testing.T) {
 	compiled := source(t)
 	eachMatch(t, "(?s)```go\n(.*?)```", func(page string, groups []string) {
-		if !strings.Contains(compiled, squeeze(groups[0])) {
-			t.Errorf("%s: no Go file holds this:\n%s", page, groups[0])
+		// A block may quote functions that do not follow each other in their file.
+		for _, code := range strings.SplitAfter(groups[0], "\n}\n\n") {
+			if !strings.Contains(compiled, squeeze(code)) {
+				t.Errorf("%s: no Go file holds this:\n%s", page, code)
+			}
 		}
 	})
 }
@@ -78,7 +81,8 @@ func TestCitedTestsExist(t *testing.T) {
 
 func TestLinksLeadSomewhere(t *testing.T) {
 	pages, punctuation := files(t, ".md"), regexp.MustCompile(`[^\w -]`)
-	eachMatch(t, `\]\(([^):#]*)(?:#([^)]*))?\)`, func(page string, groups []string) {
+	// The first alternative passes over Go code, where a generic call looks like a link.
+	eachMatch(t, "(?s)```go\n.*?```|"+`\]\(([^):#]*)(?:#([^)]*))?\)`, func(page string, groups []string) {
 		target, anchor := path.Join(path.Dir(page), groups[0]), groups[1]
 		if groups[0] == "" {
 			target = page
