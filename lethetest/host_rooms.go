@@ -184,14 +184,16 @@ func (h *Host) Children(ctx context.Context, room matrix.RoomID, parent matrix.E
 	})
 }
 
-// Rooms implements [deactivation.Host]. It also yields the rooms that the user
-// has left.
+// Rooms implements [deactivation.Host]. It yields no room that the user has left;
+// deactivation finds those through [Host.RoomsOf].
 func (h *Host) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
 	return seq.Load(func() (rooms []deactivation.Room, err error) {
 		h.mu.Lock()
 		defer h.mu.Unlock()
 		for _, id := range h.memberOf[user] {
-			rooms = append(rooms, deactivation.Room{ID: id, Membership: h.rooms[id].membership(user)})
+			if m := h.rooms[id].membership(user); m.Active() {
+				rooms = append(rooms, deactivation.Room{ID: id, Membership: m})
+			}
 		}
 		return rooms, ctx.Err()
 	})

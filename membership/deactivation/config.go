@@ -59,15 +59,21 @@ type Binding struct {
 
 // A Host is the homeserver's side of leaving rooms. Its methods are called
 // concurrently.
+//
+// A host that wants to hear of abandoned rooms must also name the rooms that a
+// user has left or is banned from. Otherwise such a room is not found abandoned
+// until another user forgets it. The host may yield them from Rooms, or have this
+// further method, which yields every room in which the user has any membership:
+//
+//	RoomsOf(ctx context.Context, user matrix.UserID) iter.Seq2[matrix.RoomID, error]
 type Host interface {
 	// Rooms yields each room that a user has joined, is invited to or has
 	// knocked on, with that membership. Order and repeats do not matter, but the
 	// listing must hold every room that was entered by an event already passed
 	// to [Service.OnEvent].
 	//
-	// A host that wants to hear of abandoned rooms also yields the rooms that
-	// the user has left or is banned from, with that membership. Otherwise such
-	// a room is not found abandoned until another user forgets it.
+	// Rooms may also yield the rooms that the user has left or is banned from,
+	// with that membership.
 	Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[Room, error]
 
 	// State returns a room's current state at keys, as [matrix.State]

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"iter"
 	"maps"
 	"slices"
 
@@ -44,7 +45,7 @@ func (s *Service) listRooms(ctx context.Context, job *queue.Job, r Record) error
 		if err := s.dropSettled(ctx, job.User, rooms); err != nil || len(rooms) == 0 {
 			return err
 		}
-	} else if err := s.queueReviews(ctx, job.User, left); err != nil {
+	} else if err := s.queueReviews(ctx, job.User, rooms, left); err != nil {
 		return err
 	}
 	total := max(data.Total, len(rooms))
@@ -74,18 +75,34 @@ func (s *Service) rooms(ctx context.Context, user matrix.UserID) (in map[matrix.
 			left = append(left, room.ID)
 		}
 	}
-	slices.Sort(left)
-	return in, slices.Compact(left), nil
+	return in, left, nil
 }
 
-// queueReviews has rooms checked for being abandoned. They are not forgotten, so
-// a user who is reactivated in time still has them.
-func (s *Service) queueReviews(ctx context.Context, user matrix.UserID, rooms []matrix.RoomID) error {
+// everyRoomLister has the optional method that [Host] describes.
+type everyRoomLister interface {
+	RoomsOf(ctx context.Context, user matrix.UserID) iter.Seq2[matrix.RoomID, error]
+}
+
+// queueReviews has the rooms that the user left earlier checked for being
+// abandoned. They are not forgotten, so a user who is reactivated in time still
+// has them.
+func (s *Service) queueReviews(ctx context.Context, user matrix.UserID, in map[matrix.RoomID]matrix.Membership, left []matrix.RoomID) error {
 	if s.cfg.Review == nil {
 		return nil
 	}
+	if host, ok := s.cfg.Host.(everyRoomLister); ok {
+		for room, err := range host.RoomsOf(ctx, user) {
+			if err != nil {
+				return fmt.Errorf("listing rooms that were left: %w", err)
+			}
+			if in[room] == "" {
+				left = append(left, room)
+			}
+		}
+	}
+	slices.Sort(left)
 	var jobs []queue.Job
-	for chunk := range slices.Chunk(rooms, s.cfg.Batch) {
+	for chunk := range slices.Chunk(slices.Compact(left), s.cfg.Batch) {
 		id := queue.ID{User: user, Kind: kindReview, Item: digest.Of(chunk...)}
 		jobs = append(jobs, whenIdle(queue.Job{ID: id, Data: outbox.Encode(leaves{chunk})}))
 	}

@@ -433,3 +433,38 @@ func TestInvitesFromServersThatHangDoNotTakeUpTheWorkers(t *testing.T) {
 		wantLeft(t, r, healthy)
 	})
 }
+
+// wideHost has no RoomsOf, and yields a room that the user has left from Rooms.
+type wideHost struct {
+	deactivation.Host
+	left matrix.RoomID
+}
+
+func (h wideHost) Rooms(ctx context.Context, user matrix.UserID) iter.Seq2[deactivation.Room, error] {
+	return seq.Load(func() ([]deactivation.Room, error) {
+		rooms, err := seq.Collect(h.Host.Rooms(ctx, user))
+		return append(rooms, deactivation.Room{ID: h.left, Membership: matrix.Leave}), err
+	})
+}
+
+func TestEitherListingNamesTheRoomsThatWereLeftEarlier(t *testing.T) {
+	for _, method := range []string{"RoomsOf", "Rooms"} {
+		memrig.Case(t, method, func(t *testing.T, r *memrig.Rig) {
+			left := joined(r, 2)[0]
+			r.Leave(left, memrig.Alice)
+			if method == "Rooms" {
+				r.Config.Deactivation.Host = wideHost{r.Host, left}
+			}
+			var reviewed []matrix.RoomID
+			r.Config.Deactivation.Review = func(_ context.Context, rooms ...matrix.RoomID) error {
+				reviewed = append(reviewed, rooms...)
+				return nil
+			}
+			r.Restart()
+			deactivate(r, "").OK()
+			if r.Settle(); len(reviewed) != 1 || reviewed[0] != left {
+				t.Errorf("reviewed %v, want %s alone", reviewed, left)
+			}
+		})
+	}
+}

@@ -271,9 +271,7 @@ func (r *restored) checkAccounts() {
 			t.Errorf("the 3PID of %s is still bound", user)
 		}
 		for room, err := range r.host.Rooms(ctx, user) {
-			if err != nil || room.Membership.Active() {
-				t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
-			}
+			t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
 		}
 		snapshot, err := r.AccountData.Snapshot(ctx, user)
 		sqlrig.Check(t, err)

@@ -35,9 +35,7 @@ func TestAnInstanceWithAnotherNameFinishesNoDeactivation(t *testing.T) {
 		sqlrig.Finish(t, ours, store)
 		for _, user := range users {
 			for room, err := range host.Rooms(ctx, user) {
-				if err != nil || room.Membership.Active() {
-					t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
-				}
+				t.Errorf("%s is still in %s; error: %v", user, room.ID, err)
 			}
 		}
 	})
