@@ -190,7 +190,10 @@ func testSpam(t *testing.T, db database) {
 		body := fmt.Sprintf(`{"rooms":[],"reason":"spam","after_ts":%d,"before_ts":%[1]d}`, at)
 		root.awaitComplete(root.do("POST", "/_synapse/admin/v1/user/"+spammer.UserID.String()+"/redact", body).ok().Get("redact_id").Str)
 		root.wantRedactedBy(spammer, room, spam[0])
-		root.wantIntact(other, spared...)
+		root.wantIntact(other, spared...) // too late
+		if join := root.awaitMembership(room, spammer.UserID, "join"); !join.Get("displayname").Exists() {
+			t.Errorf("the join was too early, yet is now %s", join.Raw)
+		}
 	})
 
 	testOperator(t, here.server, operator)
