@@ -107,7 +107,7 @@ type hook = reading.Hook[Forget]
 
 func hookOf(s *Service) hook { return reading.HookOf[Forget](rule{s}) }
 
-// rule is the say that forgetting has on a response.
+// rule keeps the reader's forgotten rooms out of a response.
 type rule struct{ *Service }
 
 func (s rule) Load(ctx context.Context, q reading.Query) ([]Forget, error) {

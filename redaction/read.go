@@ -20,7 +20,7 @@ func hookOf(s *Service) hook {
 	return reading.HookOf[Order](rule{s})
 }
 
-// rule is the say that hiding has on a response.
+// rule marks in a response the children that are about to be redacted.
 type rule struct{ *Service }
 
 func (s rule) Load(ctx context.Context, q reading.Query) ([]Order, error) {

@@ -149,7 +149,8 @@ type Config struct {
 	ReportTTL time.Duration
 
 	// Valid, if set, can refuse a child that the built-in rules accept, so as
-	// to add validity rules for the host's own relation types.
+	// to add validity rules for the host's own relation types. With Hide it is also
+	// asked while responses are read, and must keep no reference to child.
 	Valid func(parent Parent, child matrix.Event) bool
 
 	// Observe, if set, is told of each decision on a child, or on an event that

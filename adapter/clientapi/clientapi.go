@@ -15,8 +15,9 @@
 //
 // On the host's own routes it adds our flags to /versions and /capabilities,
 // filters sync, refuses to read forgotten rooms, and applies erasure to the
-// client and federation routes that serve events. It holds such a response back
-// until it is complete, and answers 500 if it cannot read or check it.
+// client and federation routes that serve events. With [redaction.Config.Hide] it
+// also hides from clients what is about to be redacted. It holds such a response
+// back until it is complete, and answers 500 if it cannot read or check it.
 //
 // A route whose service is not configured, and every other request, goes to the
 // host untouched. So does a route that the host names in [Config.Keep]; the

@@ -24,8 +24,8 @@ func (a *API) authenticate(r *http.Request) (matrix.Caller, error) {
 	return a.cfg.Auth.Authenticate(&bodiless)
 }
 
-// reader returns a request to read, for the user who makes it. Without a token that
-// is nobody: the host refuses, or else everything erased is hidden.
+// reader describes a request to read, and says which user makes it. Without a token
+// there is no user: either the host refuses, or everything erased is hidden.
 func (a *API) reader(r *http.Request, rooms ...matrix.RoomID) (reading.Request, error) {
 	req := reading.Request{Rooms: rooms, SkipEvents: !a.rewrites()}
 	if a.cfg.Membership == nil && a.cfg.Erasure == nil {

@@ -19,8 +19,9 @@ import (
 
 var errTooLarge = errors.New("the host's response is larger than Config.MaxResponse")
 
-// onSuccess returns a filter that has no say where the host's answer has no body
-// to filter. Any other filter is then given nil, and may still refuse.
+// onSuccess returns a filter that calls f only if there is a body to filter. A
+// filter is given nil where the host has failed or sent no body, so that it can
+// still refuse the request.
 func onSuccess(f filter) filter {
 	return func(response []byte) ([]byte, error) {
 		if response == nil {
@@ -90,8 +91,8 @@ var buffers = sync.Pool{New: func() any { return &[]byte{} }}
 
 const largestKept = 4 << 20
 
-// partial lists the headers that let a host answer with a part of its response, or
-// with the word that the client's copy is good. The host cannot know either.
+// partial lists the headers that let a host answer with a byte range or a 304. The
+// host would judge either by the response as it is before filtering.
 var partial = []string{"Range", "If-Match", "If-None-Match", "If-Modified-Since", "If-Unmodified-Since"}
 
 // readable returns request headers that invite a whole response in an encoding
@@ -151,7 +152,7 @@ func (h *heldResponse) SetWriteDeadline(t time.Time) error {
 	return http.NewResponseController(h.to).SetWriteDeadline(t)
 }
 
-// SetReadDeadline is its counterpart.
+// SetReadDeadline lets a long poll outlast the server's read timeout.
 func (h *heldResponse) SetReadDeadline(t time.Time) error {
 	return http.NewResponseController(h.to).SetReadDeadline(t)
 }

@@ -14,8 +14,8 @@ type Query struct {
 	Parents map[matrix.RoomID][]matrix.EventID // for the orders on them
 }
 
-// A Rule is one feature's say on a response. It comes in two halves, so that all
-// rules can share one round trip to the store between them.
+// A Rule marks in a response what one feature hides. It asks first and judges
+// afterwards, so that all rules can share one round trip to the store.
 type Rule[Row any] interface {
 	// Ask fills in the rule's part of q, and returns what marks the response once
 	// the rows are there. Neither calls the store.

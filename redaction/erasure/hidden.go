@@ -61,7 +61,7 @@ type verdict int
 
 const (
 	whole       verdict = iota
-	withoutName         // of the erased user whom someone else's member event is about
+	withoutName         // someone else's member event loses the erased user's name and avatar
 	copied
 )
 
@@ -70,9 +70,10 @@ type subject struct {
 	matrix.Event
 	pdu       rawjson.Value // the event's text, if its ID has to be computed
 	forServer bool
-	past      bool // it stands for a prev_content, which no rule reads and is not in force
+	past      bool // it is a prev_content, so it is not in force and authorises nothing
 
-	// The erasures that bear on it: of whose words it holds, and whose name.
+	// The erasures that bear on it: words has those that would take all of its
+	// content, and name those that would take only a name and an avatar.
 	words, name []Erasure
 
 	verdict verdict

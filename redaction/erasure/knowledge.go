@@ -70,7 +70,8 @@ func remember(in *cache.Cache[eventKey, facts], key eventKey, e matrix.Event) fa
 
 func clone[S ~string](s S) S { return S(strings.Clone(string(s))) }
 
-// state always asks the host. The create event gives it a key in any case.
+// state always asks the host. It adds the create event's key, so that the host is
+// never given an empty list.
 func (k *knowledge) state(ctx context.Context, room matrix.RoomID, keys ...matrix.StateKey) (matrix.State, error) {
 	state, err := k.host.State(ctx, room, append(keys, matrix.StateKey{Type: matrix.TypeCreate}))
 	if err != nil {

@@ -13,7 +13,7 @@ import (
 	"github.com/lethe/lethe/matrix"
 )
 
-// rule is erasure's say on a response.
+// rule marks in a response what erasure hides.
 type rule struct{ *Service }
 
 func (s rule) Load(ctx context.Context, q reading.Query) ([]Erasure, error) {
@@ -214,7 +214,8 @@ func (p *pass) findState(ctx context.Context, s *Service) error {
 	return nil
 }
 
-// markState leaves of a bare content the most that any of its events would keep.
+// markState filters a bare content. Where it could be from several events, the
+// mildest of their verdicts counts.
 func (p *pass) markState(ctx context.Context, j judge) error {
 	for _, candidates := range p.state {
 		err := j.decide(ctx, candidates)

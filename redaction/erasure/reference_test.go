@@ -254,11 +254,12 @@ func marked(e object) bool {
 // takesWords reports whether erasure takes all that a redaction would of e's content.
 func takesWords(e object) bool {
 	words := maps.Clone(objectAt(e, "content"))
-	if marked(e) {
+	switch {
+	case marked(e):
 		maps.DeleteFunc(words, func(key string, v any) bool { return key == "membership" || slices.Contains(markers, key) && v == true })
-	} else if e["type"] == "m.room.redaction" && words != nil {
+	case e["type"] == "m.room.redaction" && words != nil:
 		delete(words, "redacts")
-	} else {
+	default:
 		words = object{"": true}
 	}
 	about := e["state_key"] == erasedUser && e["type"] != "m.room.member" && e["sender"] != erasedUser
