@@ -25,7 +25,7 @@ const (
 	SkipOtherRoom Skip = "other-room"
 	SkipUnrelated Skip = "not-related"
 	SkipType      Skip = "type-not-requested"
-	SkipProtected Skip = "protected-event" // the create event or the server ACL; for a [Sweep], a redaction
+	SkipProtected Skip = "protected-event" // the create event or the server ACL; for a [Sweep], a redaction or a restricted join in room version 8
 	SkipState     Skip = "room-state"      // which a [Sweep] leaves, unless it is the sender's profile
 
 	SkipEditSender  Skip = "edit-by-other-sender"

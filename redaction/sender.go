@@ -144,6 +144,11 @@ func checkSwept(version matrix.RoomVersion, e matrix.Event) Skip {
 		return SkipProtected
 	case e.StateKey != nil && (e.Type != matrix.TypeMember || *e.StateKey != string(e.Sender) || !holdsWords(version, e)):
 		return SkipState
+	case version.KeepAllow && !version.KeepAuthorisingUser && e.Membership() == matrix.Join &&
+		rawjson.Value(e.Content).Get("join_authorised_via_users_server") != nil:
+		// In version 8 a redaction removes that key. A server that joins later would
+		// reject the join, and with it each event that cites it, such as the ban.
+		return SkipProtected
 	}
 	return ""
 }
@@ -161,7 +166,7 @@ func holdsWords(version matrix.RoomVersion, member matrix.Event) bool {
 			if value.IsTrue() {
 				continue
 			}
-		case "join_authorised_via_users_server": // in version 8 a redaction removes it, and breaks the join
+		case "join_authorised_via_users_server": // a server wrote it
 			if matrix.UserID(value.Text()).Validate() == nil {
 				continue
 			}

@@ -296,3 +296,15 @@ func TestTheSweepRouteAndItsFlagComeWithEventsBy(t *testing.T) {
 		}
 	})
 }
+
+func TestASweepBreaksNoRestrictedJoin(t *testing.T) {
+	for version, taken := range map[string]int{"7": 1, "8": 0, "9": 1} {
+		memrig.Case(t, "version "+version, func(t *testing.T, r *memrig.Rig) {
+			sweeps(r)
+			room := r.Host.CreateRoom(memrig.Alice, version)
+			r.SetState(room, memrig.Remote, matrix.TypeMember, string(memrig.Remote),
+				`{"membership":"join","displayname":"spam","join_authorised_via_users_server":"@alice:example.org"}`)
+			wantAnswer(t, r.Do(memrig.Alice, "POST", userPath(room, memrig.Remote), "{}"), false, taken, 0)
+		})
+	}
+}
