@@ -20,8 +20,8 @@ import (
 )
 
 // A Store keeps lethe's own bookkeeping. Packages adapter/sqlstore and
-// adapter/memstore each have one. It will never gain a method: a later feature
-// will ask for its store in its own configuration.
+// adapter/memstore each implement it. This interface never gains a method: a
+// feature that needs more asks for an optional one.
 type Store interface {
 	redaction.Store
 	membership.Store
@@ -30,11 +30,11 @@ type Store interface {
 	queue.Store
 }
 
-// Config turns features on: each one whose field is not nil.
+// Config turns on each feature whose field is not nil.
 //
 // In the nested configurations, set the host's adapters and any options. [New]
-// fills in what is left empty of the rest: the server name, stores, queue,
-// logger, and the services that one feature needs of another.
+// fills in these fields where they are left empty: the server names, the stores,
+// the queue, the logger, and the services that one feature needs of another.
 type Config struct {
 	ServerName matrix.ServerName // required; what follows the colon in local user IDs
 	Store      Store             // required for every feature but AccountData
@@ -44,7 +44,8 @@ type Config struct {
 	// Background work for a user of any other name is left in the store.
 	OtherServerNames matrix.ServerNames
 
-	// AccountData needs its Store set, to the one that the host's sync reads.
+	// AccountData needs its own Store field set, to the store that the host's sync
+	// reads.
 	AccountData *accountdata.Config
 
 	Redaction  *redaction.Config

@@ -19,8 +19,8 @@ import (
 // A Lethe is the features of one homeserver, wired together. It is safe for
 // concurrent use.
 type Lethe struct {
-	// The services, for the host's own code and its operator's tools. One whose
-	// feature is off is nil. Do not assign to these fields.
+	// The services, for the host's own code and its operator's tools. The service
+	// of a feature that is off is nil. Do not assign to these fields.
 	AccountData  *accountdata.Service
 	Redaction    *redaction.Service
 	Membership   *membership.Service
@@ -33,8 +33,9 @@ type Lethe struct {
 }
 
 // Middleware wraps the host's handler for client and federation requests.
-// Package clientapi lists what it answers and what it filters. With Config.Admin,
-// it must also get the requests under /_synapse/admin and /_lethe/admin.
+// Package clientapi lists the routes that are answered and those that are
+// filtered. With Config.Admin, the middleware must also get the requests under
+// /_synapse/admin and /_lethe/admin.
 //
 // Middleware panics if Config.HTTP was left empty, as a ServeMux does for a bad
 // pattern: a handler that let requests through would serve what must be hidden.
@@ -50,11 +51,11 @@ func (l *Lethe) Middleware(next http.Handler) http.Handler {
 
 // OnEvent is the event hook. Call it for every event once it is stored, whether
 // local, federated, backfilled or soft-failed, and for invites to rooms on other
-// servers: at least once, in any order, however late. An error means "call
-// again". It keeps no reference to e.
+// servers: at least once, in any order, however late. After an error, the host
+// must deliver the event again. OnEvent keeps no reference to e.
 //
-// It may call the host's adapters, so call it after committing the event and
-// releasing any lock that they take.
+// OnEvent may call the host's adapters, so first commit the event and release
+// any lock that the adapters take.
 //
 // An event that is neither a relation nor a membership change costs no
 // allocation and no store call.

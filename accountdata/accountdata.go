@@ -1,8 +1,8 @@
 // Package accountdata sets, gets and deletes account data (MSC3391).
 //
-// A deletion is stored as a tombstone: the content {}. It reads as absent, and
-// travels through incremental sync like any other change; package syncdelta has
-// the rules for that.
+// A deletion is stored as a tombstone: the content {}. A read finds no data at
+// such a key, and an incremental sync carries the tombstone like any other
+// change; package syncdelta has the rules for that.
 //
 // A [Service] works on the host's own table or on one of lethe's stores. Its
 // Get, Set and Delete act with the server's authority; on behalf of a client,

@@ -10,8 +10,8 @@ import (
 	"github.com/lethe/lethe/matrix"
 )
 
-// ErrStaleToken says that the changes since a position cannot all be told any
-// more. The client has to start again with an initial sync.
+// ErrStaleToken says that the store no longer has all the changes since a
+// position. The client has to start again with an initial sync.
 var ErrStaleToken = errors.New("accountdata: the sync position is no longer known; start again")
 
 // A Log is a [Store] that also numbers each user's changes, as lethe's stores

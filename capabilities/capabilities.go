@@ -1,9 +1,10 @@
 // Package capabilities writes lethe's features into a server's /versions and
 // /capabilities responses, and reads them back for a client.
 //
-// Writing keeps every entry of the host's own, except one that has the name of
-// ours. Reading takes both spellings, and only the JSON value true for yes.
-// Each function fails only if its input is not a JSON object.
+// Writing keeps the host's own entries, but replaces any that has the name of
+// one of lethe's. Reading accepts the stable and the unstable spelling, and only
+// the JSON value true turns a feature on. Each function fails only if its input
+// is not a JSON object.
 package capabilities
 
 import (
@@ -23,8 +24,8 @@ const (
 	unstableForget = "org.matrix.msc4267.forget_forced_upon_leave"
 )
 
-// Versions is our part of /versions.
-// See https://spec.matrix.org/latest/client-server-api/#get_matrixclientversions.
+// Versions is lethe's part of /versions. See
+// https://spec.matrix.org/latest/client-server-api/#get_matrixclientversions.
 type Versions struct {
 	DeleteAccountData bool // MSC3391
 	RedactRelated     bool // MSC3912
@@ -75,8 +76,8 @@ func (v Versions) AddTo(response []byte, names matrix.Names) ([]byte, error) {
 	return rawjson.Set(response, "unstable_features", flags), nil
 }
 
-// Capabilities is our part of /capabilities.
-// See https://spec.matrix.org/latest/client-server-api/#capabilities-negotiation.
+// Capabilities is lethe's part of /capabilities. See
+// https://spec.matrix.org/latest/client-server-api/#capabilities-negotiation.
 type Capabilities struct {
 	AutoForget bool // MSC4267
 }

@@ -22,10 +22,11 @@
 // of an optional function of the [Fixture].
 //
 // Suites make their own users, rooms and keys, so they can share one server or
-// store, though not with real data: they remove nothing that they made. They
-// cannot see whether a write survives a crash, nor have an event backfilled, and
-// only [TestSweepHost] has one soft-fail. Test those parts of a contract yourself.
-// A later release may add rules for what a contract already says.
+// store, though not with real data: they remove nothing that they made. No suite
+// can see whether a write survives a crash, none uses a backfilled event, and
+// only [TestSweepHost] uses a soft-failed one. Test those parts of a contract
+// yourself. A later release may add rules, but only to check what a contract
+// already demands.
 //
 //	Interface                    Suite
 //	accountdata.Store            TestAccountDataStore

@@ -15,8 +15,8 @@ import (
 // not through the adapter under test. Each suite names the functions it needs.
 //
 // The functions run on the test's goroutine, so one that fails calls t.Fatal.
-// They ask only for what the rules of a room allow, but quickly: turn rate
-// limits off.
+// A suite asks only for what the rules of a room allow, but asks quickly, so
+// turn rate limits off.
 type Fixture struct {
 	// NewUser registers a local user who is in no room and whose password is
 	// nobody else's, and logs them in.

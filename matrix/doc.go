@@ -7,5 +7,5 @@
 // status and code. Any other error is internal, and its text is only logged.
 //
 // In background work an error that matches [ErrPermanent] is reported and not
-// tried again. Every other error is taken as passing, and retried.
+// tried again. Every other error counts as temporary, and the work is retried.
 package matrix

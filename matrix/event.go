@@ -46,7 +46,7 @@ type Event struct {
 
 	// Position is the event's place in the order in which this server stored
 	// events: positive, higher for later ones, and never taken from another
-	// server. Only erasure needs it; see also [HistoryQuery].
+	// server. Erasure and hostkit.Feed need it; see also [HistoryQuery].
 	Position int64
 }
 
@@ -119,8 +119,8 @@ type Relation struct {
 }
 
 // Relation reads content["m.relates_to"], and reports whether it has a string
-// rel_type and a string event_id. A plain reply has neither. If only one of
-// the two is there, the result holds that one.
+// rel_type and a string event_id. A plain reply has neither. If only one of the
+// two is there, Relation reports false, and still fills in that field.
 func (e Event) Relation() (Relation, bool) {
 	// Most events cannot hold the key in any spelling, and need no walk.
 	if !bytes.Contains(e.Content, []byte("_to")) && !bytes.Contains(e.Content, []byte(`\u00`)) {

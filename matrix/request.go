@@ -13,7 +13,7 @@ type Caller struct {
 }
 
 // Limits bound what a client may send. A field that is not positive takes its
-// default. They never apply to events.
+// default. The limits never apply to stored events.
 type Limits struct {
 	AccountData int // bytes in an account data body; default 4 MiB
 	Body        int // bytes in any other body; default 64 KiB
@@ -32,8 +32,8 @@ func (l Limits) WithDefaults() Limits {
 }
 
 // Names chooses which spellings of a proposal's identifier are written; both
-// are always read. Combine the two with |. Zero asks for the default that each
-// use documents.
+// are always read. Combine the two with |. Zero asks for the default, which each
+// field or function that takes a Names documents.
 type Names uint8
 
 // The spellings.

@@ -30,11 +30,11 @@ type Outgoing struct {
 	// version 11. Content names the target in every version.
 	Redacts EventID
 
-	// Caller and TxnID are set on the one event that a client's request asked
-	// for by name, and are zero on those that follow from it. The host records
-	// them as its own route would, so that the caller's device finds
-	// unsigned.transaction_id on the event. TxnID is empty if the request had
-	// none.
+	// Caller and TxnID are set on the redaction of a request's target, and are
+	// zero on every other event, such as the redactions of the target's children.
+	// The host records them as its own route would, so that the caller's device
+	// finds unsigned.transaction_id on the event. TxnID is empty if the request
+	// had none.
 	Caller Caller
 	TxnID  string
 

@@ -19,9 +19,9 @@ func MemberKey(user UserID) StateKey { return StateKey{Type: TypeMember, Key: st
 // Events holds the current event of each key that has one, in any order, and
 // may hold more. It reflects every event that the host has accepted, which
 // includes a local user's invite to, or knock on, a room that this server is
-// not in. An unknown room is the zero State, not an error. Nor is a room
-// version that the host cannot describe: Version then stays zero, and the Events
-// still serve forgetting and leaving.
+// not in. An unknown room is the zero State, not an error. A room version that
+// the host cannot describe is no error either: Version then stays zero, and the
+// host still returns the Events, which are enough to forget and leave the room.
 type State struct {
 	Version RoomVersion
 	Events  []Event
@@ -55,8 +55,8 @@ func (s State) Membership(user UserID) Membership {
 // involve a room on another server count. An unknown room has no events.
 //
 // An event that never was this server's current state, because it was backfilled
-// or soft-failed, must have no Position here: it would seem to have replaced the
-// events stored before it.
+// or soft-failed, must have a zero Position here. Otherwise lethe would conclude
+// that the event replaced the state that was stored earlier.
 type HistoryQuery struct {
 	Type string
 

@@ -5,8 +5,9 @@
 // also with full_state, carries a deletion as the content {}, and still tells
 // of the leave from a room that has since been forgotten. So, from any token, a
 // client that applies the deltas holds what an initial sync would give.
-// The one gap is the protocol's: a /forget request is announced to no other
-// device, so unless the server forgets on leave, those keep the room's data.
+// The one exception comes from the protocol: no other device hears of a /forget
+// request, so the other devices keep the room's data unless the server forgets
+// on leave.
 //
 // A host that builds its response from typed entries calls [Entries]. One that
 // has finished JSON calls [Filter]. A client keeps a [Replica].
@@ -24,8 +25,9 @@ type Request struct {
 	// Initial says that the request had no since, or for sliding sync no pos.
 	Initial bool
 
-	// Sliding says that this is sliding sync (MSC4186), where a room that is
-	// sent for the first time is initial by itself.
+	// Sliding says that this is sliding sync (MSC4186), where a room that is sent
+	// for the first time is treated as in an initial sync, even if Initial is
+	// false.
 	Sliding bool
 
 	// User is who syncs. It is needed only with Forgotten.
@@ -36,8 +38,8 @@ type Request struct {
 	Forgotten func(rooms []matrix.RoomID) ([]matrix.RoomID, error)
 }
 
-// Entries returns what a sync shows of some changes, which are given oldest
-// first: the last for each key, and if the sync is initial, no tombstones.
+// Entries takes changes, oldest first, and returns those that a sync shows: the
+// last change of each key. For an initial sync it also leaves out tombstones.
 func Entries(changes []accountdata.Entry, initial bool) []accountdata.Entry {
 	var shown []accountdata.Entry
 	seen := make(map[accountdata.Key]bool, len(changes))

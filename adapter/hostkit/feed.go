@@ -16,9 +16,10 @@ import (
 // hook has taken, and the host stores that number.
 //
 // Positions must become visible in order: once Next has returned an event, no
-// event with a lower Position may appear. A row ID in SQLite has that property.
-// A PostgreSQL sequence has it only if writers hold one lock from taking a
-// number until they commit.
+// event with a lower Position may appear. A row ID in SQLite has that property,
+// provided that it is declared AUTOINCREMENT or no row is ever deleted. A
+// PostgreSQL sequence has the property only if writers hold one lock from taking
+// a number until they commit.
 //
 // Several processes may run a Feed on one cursor. Events are then repeated,
 // which the hook allows.

@@ -2,10 +2,10 @@
 // identifiers (3PIDs), in requests signed with the homeserver's key. Its
 // [Client] is a [deactivation.Unbinder].
 //
-// A user chooses which server is called, so the client distrusts it. It speaks
-// only HTTPS, connects only to public addresses, uses no proxy, follows no
-// redirect and reads at most 64 KiB of a reply.
-// See https://spec.matrix.org/latest/identity-service-api/#post_matrixidentityv23pidunbind.
+// A user chooses which server is called, so that server is not trusted. The
+// client speaks only HTTPS, connects only to public addresses, uses no proxy,
+// follows no redirect and reads at most 64 KiB of a reply. See
+// https://spec.matrix.org/latest/identity-service-api/#post_matrixidentityv23pidunbind.
 package identity
 
 import (
@@ -156,7 +156,7 @@ func isEd25519(key crypto.Signer) bool {
 // The error matches [matrix.ErrPermanent] if the server refuses, redirects or
 // does not support unbinding, or if b.IDServer is malformed or has no address
 // that may be called. Network failures and the statuses 408, 429 and 5xx are
-// passing; a wait that the server asks for is the RetryAfter of a
+// temporary. If the server asks for a wait, that is the RetryAfter of a
 // [*matrix.Error] in the chain. No error holds the 3PID or the server's own
 // words, so all are safe to log.
 func (c *Client) Unbind(ctx context.Context, user matrix.UserID, b deactivation.Binding) error {

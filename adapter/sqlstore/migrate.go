@@ -11,7 +11,7 @@ import (
 )
 
 // ErrTooNew says that a later release of lethe has migrated the database. This
-// one leaves it untouched.
+// release leaves the database untouched.
 var ErrTooNew = errors.New("sqlstore: the database was migrated by a newer version of lethe")
 
 // A released file never changes: a change to the schema is a new file for each

@@ -83,8 +83,9 @@ type Config struct {
 	SkipMigrations bool
 }
 
-// A Store implements the store interface of every lethe package, each of which
-// states the contract, and [accountdata.Log]. It is safe for concurrent use.
+// A Store implements the store interface of every lethe package, where the
+// contracts are stated. It also implements [accountdata.Log]. It is safe for
+// concurrent use.
 //
 // It keeps times to the microsecond. Identifiers must be UTF-8 without NUL, as
 // valid Matrix IDs are: any other is refused by a write, and matches nothing in
@@ -115,8 +116,8 @@ var _ interface {
 // a store on it. Several processes may do so at once. It returns [ErrTooNew] for
 // a database that a later release has migrated.
 //
-// The store needs no closing. What it holds is released with cfg.DB, so open it
-// once and keep it.
+// The store needs no closing. Its resources are released only when cfg.DB is
+// closed, so call Open once and keep the store.
 func Open(ctx context.Context, cfg Config) (*Store, error) {
 	if err := (need.Fields{"DB": cfg.DB != nil, "Dialect": cfg.Dialect != ""}).Check("sqlstore"); err != nil {
 		return nil, err
