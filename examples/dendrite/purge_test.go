@@ -77,6 +77,14 @@ func testPurge(t *testing.T, db database) {
 		bob := s.register(t, "bob")
 		room := bob.createRoom("10")
 		bob.leave(room)
+		// A join that reached the hook after the deactivation would have the room
+		// forgotten. The feed is in order, so by carol's leave it has had his.
+		alice, carol := owner.in(t), s.register(t, "carol")
+		other := alice.createRoom("10")
+		carol.deactivate()
+		alice.invite(other, carol)
+		alice.awaitDeactivated(other, carol.UserID)
+
 		bob.deactivate()
 		st.awaitOnlyIn(t, room.String())
 	})
