@@ -20,8 +20,9 @@ type Config struct {
 	Store      Store             // required
 	Queue      *queue.Queue      // required with Purge
 
-	// OtherServerNames lists further names whose users are local too. A name
-	// that is missing here keeps none of its users' rooms from being purged.
+	// OtherServerNames lists further names whose users are local too. List them
+	// all before setting Purge: a room is purged even if a user of an unlisted
+	// name is in it.
 	OtherServerNames matrix.ServerNames
 
 	// AutoForget forgets a room whenever a local user leaves it, rejects an
@@ -31,14 +32,15 @@ type Config struct {
 	// OnForget, if set, keeps a column of the host's own in step. It is called
 	// with true after a user has forgotten a room, and from [Service.OnEvent]
 	// with false after the user has entered that room again. Calls may repeat
-	// and overlap; the last one to return has the right value. An error fails
-	// the call that caused it, though a forget stands.
+	// and overlap; the last one to return has the right value. If OnForget fails,
+	// Forget or OnEvent returns the error, but the forget stays stored.
 	OnForget func(ctx context.Context, user matrix.UserID, room matrix.RoomID, forgotten bool) error
 
 	// OnAbandoned, if set, is called when a forget or [Service.Review] finds a
 	// room abandoned. It may be called again for the same room, and someone may
-	// be joining meanwhile, so a host that deletes rooms sets Purge instead. An
-	// error fails the call that forgot, though the forget stands.
+	// be joining meanwhile, so a host that deletes rooms sets Purge instead. If
+	// OnAbandoned fails, the call that led to it returns the error, but the forget
+	// stays stored.
 	OnAbandoned func(ctx context.Context, room matrix.RoomID) error
 
 	// Purge, if set, deletes everything that the host keeps of a room: events,
@@ -66,9 +68,9 @@ type Config struct {
 
 	// OnPurged, if set, is called after Purge has succeeded, unless somebody has
 	// entered the room again. Members lists the local users who had a membership
-	// there. It is called again after an error or a crash. After it, lethe.New
-	// has the room's redaction orders removed, and the members' account data for
-	// the room where lethe stores that.
+	// there. It is called again after an error or a crash. In an instance from
+	// lethe.New, lethe then removes the room's redaction orders, and any of the
+	// members' account data for the room that is in its own store.
 	OnPurged func(ctx context.Context, room matrix.RoomID, members []matrix.UserID) error
 
 	// Deactivated, if set, reports whether a local user is deactivated, and

@@ -10,9 +10,9 @@ import (
 )
 
 // Forget forgets rooms for a user, all or none. It is 400 M_UNKNOWN while the
-// user is joined, invited or knocking. Forgetting again, or a room that the user
-// was never in, succeeds.
-// See https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3roomsroomidforget.
+// user is joined, invited or knocking. Forgetting a room again succeeds, and so
+// does forgetting a room that the user was never in. See
+// https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3roomsroomidforget.
 func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) error {
 	if err := s.check(user, rooms); err != nil {
 		return err
@@ -32,8 +32,9 @@ func (s *Service) Forget(ctx context.Context, user matrix.UserID, rooms ...matri
 }
 
 // Import records rooms that a user forgot before the host had lethe, all or
-// none. It passes over a room that the user is in, and a room for which lethe
-// has a forget already, so a second run cannot hide a later stay.
+// none. It skips a room that the user is in. It also skips a room for which
+// lethe has a forget already, so that a second run does not hide a room that the
+// user has joined and left since.
 //
 // Import calls neither [Config.OnForget] nor [Config.OnAbandoned], and begins no
 // purge. [Service.Review] finds the abandoned ones among the rooms.

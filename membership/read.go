@@ -12,8 +12,8 @@ import (
 )
 
 // Forgotten returns those of the rooms that the user has forgotten, and not
-// since joined, been invited to or knocked on. Rooms that were never forgotten
-// cost one store call between them.
+// since joined, been invited to or knocked on. If the user never forgot any of
+// the rooms, the whole call costs one store call.
 func (s *Service) Forgotten(ctx context.Context, user matrix.UserID, rooms ...matrix.RoomID) ([]matrix.RoomID, error) {
 	forgets, err := s.forgets(ctx, user, askable(user, rooms))
 	if err != nil {

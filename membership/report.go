@@ -54,9 +54,9 @@ func (s *Service) DryRun(ctx context.Context, room matrix.RoomID) (Purge, error)
 // given up, each with the outcome of [Service.DryRun]. A room that somebody has
 // entered again stays listed until its wait ends.
 //
-// The first call passes an empty from, and each further call the next that the
-// last one returned; next is empty after the last page. A page has at most limit
-// rooms, or 100 if limit is not positive.
+// Pass an empty from for the first page, and the returned next for the page
+// after it. The last page has an empty next. A page has at most limit rooms, or
+// 100 if limit is not positive.
 func (s *Service) Purges(ctx context.Context, from string, limit int) (page []Purge, next string, err error) {
 	if s.cfg.Queue == nil {
 		return nil, "", nil

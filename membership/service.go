@@ -28,8 +28,8 @@ type Host interface {
 //
 // Forgetting a room stores one Forget for each join, invite and knock that the
 // user has had there. The room counts as forgotten for as long as every such
-// event has a Forget. A later join has none, so nothing needs to be undone, and
-// events may be delivered late or twice.
+// event has a Forget. A later join has no Forget, so nothing needs to be undone,
+// and events may be delivered late or twice.
 type Forget struct {
 	User  matrix.UserID
 	Room  matrix.RoomID

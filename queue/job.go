@@ -11,7 +11,7 @@ import (
 
 // An ID names a job. A store holds at most one job for each.
 //
-// A job belongs to the server of its User, and one without a User to every
+// A job belongs to the server of its User. A job without a User belongs to every
 // server. Work that is for a whole server has the User "@:" and that server's
 // name.
 type ID struct {

@@ -14,14 +14,14 @@ import (
 // state is Done removes that one. Unless set, a job is Pending, and added and
 // due now. An attempt at a replaced job cannot save its outcome.
 //
-// A job of another server can only be added, as by [Queue.Add].
+// For a job that belongs to another server, Put acts as [Queue.Add] does.
 func (q *Queue) Put(ctx context.Context, jobs ...Job) error {
 	return q.put(ctx, jobs, false)
 }
 
-// Add is [Queue.Put] for work that may be queued already. It leaves a pending
-// job with the same ID as it is, whether that job is waiting or running, and
-// replaces only one that was given up.
+// Add stores jobs as [Queue.Put] does, but is for work that may be queued
+// already. Add leaves a pending job with the same ID as it is, whether that job
+// is waiting or running, and replaces only one that was given up.
 //
 // A running job may have read its inputs before the call. Work that such a job
 // could miss therefore needs an ID of its own.

@@ -7,8 +7,8 @@ import (
 )
 
 // Run works on jobs until ctx ends. It then interrupts the attempts under way,
-// hands their jobs back, and returns once every goroutine has stopped. Store
-// failures are logged and outlasted.
+// hands their jobs back, and returns once every goroutine has stopped. Run logs
+// a failure of the store, and keeps trying.
 func (q *Queue) Run(ctx context.Context) {
 	q.lookForStrangers(ctx)
 	var workers sync.WaitGroup

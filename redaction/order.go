@@ -58,9 +58,9 @@ type Parent struct {
 	RelType string // of the parent's own relation, if it has one
 }
 
-// An Order says that the children of an event are to be redacted. It stands until
-// an operator withdraws it. An order without RelTypes covers nothing: the service
-// stores such orders to record facts about their Parent.
+// An Order says that the children of an event are to be redacted. An order
+// stands until it is withdrawn. An order without RelTypes covers nothing: the
+// service stores such orders to record facts about their Parent.
 type Order struct {
 	Room      matrix.RoomID
 	Parent    Parent

@@ -151,8 +151,8 @@ func (s *Service) draft(ctx context.Context, req Request) (Order, redactor, erro
 
 // Place stores an order from [Service.Prepare] and queues its children. Call
 // Place once the target is redacted, and answer the client only if Place
-// succeeds. Placing an order again is harmless, and has its children looked at
-// again. Place does nothing for an order without relation types.
+// succeeds. Placing an order again is harmless, and makes the service check the
+// children again. Place does nothing for an order without relation types.
 func (s *Service) Place(ctx context.Context, order Order) error {
 	if len(order.RelTypes) == 0 {
 		return nil

@@ -33,8 +33,9 @@ type Request struct {
 	TxnID  string // optional; without it a repeat redacts the target again
 
 	// ViaSend says that the request came as PUT /send/m.room.redaction/{txn}
-	// (MSC4169). That path does not name the target, so its transaction IDs are
-	// apart from those of /redact, and a repeat is one whatever its target.
+	// (MSC4169). That route's transaction IDs are separate from those of /redact.
+	// Its path does not name the target, so a request with a known ID is a repeat
+	// even if its target differs.
 	ViaSend bool
 
 	Reason string // goes on every redaction

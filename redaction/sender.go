@@ -18,8 +18,8 @@ import (
 //
 // A sweep never takes a redaction, an event that is already redacted, or room
 // state. It does take the sender's own member events, if they hold something to
-// remove, such as a display name. It follows no relations, so nobody else's
-// event goes.
+// remove, such as a display name, except a restricted join in room version 8. It
+// follows no relations, so nobody else's event goes.
 type Sweep struct {
 	Requester matrix.UserID // the local user who asks, and who sends the redactions
 	Sender    matrix.UserID // whose events go; local or remote
@@ -56,8 +56,8 @@ type SweepReport struct {
 	SoftFailed int // how many of those were soft-failed
 
 	// More, which only [Service.Sweep] sets, says that another call would find
-	// more to redact. It is never true unless Redacted is positive, so a caller
-	// may loop on it.
+	// more to redact. More is true only if Redacted is positive, so a loop on More
+	// ends.
 	More bool
 
 	// Failed gives the reason for each event that should have been redacted and

@@ -13,11 +13,12 @@
 //	POST              /rooms/{room}/forget
 //	POST              /account/deactivate
 //
-// On the host's own routes it adds our flags to /versions and /capabilities,
+// On the host's own routes it adds lethe's flags to /versions and /capabilities,
 // filters sync, refuses to read forgotten rooms, and applies erasure to the
-// client and federation routes that serve events. With [redaction.Config.Hide] it
-// also hides from clients what is about to be redacted. It holds such a response
-// back until it is complete, and answers 500 if it cannot read or check it.
+// client and federation routes that serve events. With [redaction.Config.Hide]
+// it also hides from clients what is about to be redacted. It holds such a
+// response back until it is complete, and answers 500 if it cannot read or check
+// it.
 //
 // A route whose service is not configured, and every other request, goes to the
 // host untouched. So does a route that the host names in [Config.Keep]; the
@@ -73,9 +74,10 @@ type Config struct {
 	Erasure      *erasure.Service
 	Deactivation *deactivation.Service
 
-	// Lookup, if set, reads for a response in one round trip what the services
-	// would read in several. It must be the store of Membership, Erasure and
-	// Redaction alike. lethe.New sets it where they share an *sqlstore.Store.
+	// Lookup, if set, reads all that a response needs in one round trip, where the
+	// services would each make their own. It must be the store of Membership,
+	// Erasure and Redaction alike. lethe.New sets it where they share an
+	// *sqlstore.Store.
 	Lookup Lookup
 
 	// RateLimit, if set, is asked before each action. A positive result refuses

@@ -217,14 +217,15 @@ type Config struct {
 	// [Service.Cancel] saves them. By default they are deleted at once.
 	DeleteUploadsAfter time.Duration
 
-	// Review, if set, is given the rooms that the user had left before, which a
-	// deactivated user no longer keeps from being abandoned. It is the Review
-	// method of a *membership.Service, and lethe.New fills it in.
+	// Review, if set, is given the rooms that the user had left before the
+	// deactivation, since those may now be abandoned. It is the Review method of a
+	// *membership.Service, and lethe.New fills it in.
 	Review func(ctx context.Context, rooms ...matrix.RoomID) error
 
-	// OnFinished, if set, is called on the queue when all the work of a request
-	// is done or given up; p.GivenUp tells which. It is called again after an
-	// error, a crash or another request. It may call [Service.Cancel].
+	// OnFinished, if set, is called on the queue when all the work of a request is
+	// done or given up; p.GivenUp lists what was given up. OnFinished is called
+	// again after an error, a crash or another request. It may call
+	// [Service.Cancel].
 	OnFinished func(ctx context.Context, p Progress) error
 
 	// MarkerNames chooses how leaves spell the marker of MSC3759; by default,

@@ -41,7 +41,7 @@ type intent struct {
 // [Config.Exists] does not know is 404 M_NOT_FOUND.
 //
 // Once the deactivation is stored it will be completed, even if this call then
-// fails or ctx ends. An identity server never makes it fail.
+// fails or ctx ends. A failure of an identity server never makes the call fail.
 func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Request) (Result, error) {
 	if err := s.checkAccount(ctx, user); err != nil {
 		return Result{}, err
@@ -91,9 +91,9 @@ func (s *Service) Deactivate(ctx context.Context, user matrix.UserID, req Reques
 // abandoned. Importing again is harmless, and a zero Since means now.
 //
 // A record with Erase puts the user's erasure in force from now, unless one is
-// in force already. To date an erasure back, import it into package erasure
-// first. Import refuses the users whom Deactivate refuses, and then stores none
-// of the records.
+// in force already. To give the erasure its original position, call the Import
+// method of package erasure first. Import refuses the users whom Deactivate
+// refuses, and then stores none of the records.
 func (s *Service) Import(ctx context.Context, records ...Record) error {
 	for _, r := range records {
 		if err := s.checkAccount(ctx, r.User); err != nil {

@@ -20,9 +20,9 @@ type lister interface {
 // order of their user IDs. Its error matches [errors.ErrUnsupported] if the
 // [Store] cannot list.
 //
-// The first call passes an empty from, and each further call the next that the
-// last one returned; next is empty after the last page. A page has at most limit
-// entries, or 100 if limit is not positive.
+// Pass an empty from for the first page, and the returned next for the page
+// after it. The last page has an empty next. A page has at most limit entries,
+// or 100 if limit is not positive.
 func (s *Service) List(ctx context.Context, from string, limit int) (page []Progress, next string, err error) {
 	store, ok := s.cfg.Store.(lister)
 	if !ok {

@@ -11,10 +11,10 @@
 // authorisation rules decide.
 //
 // [CouldSee] is the rule. [Service.Filter] applies it to a finished response,
-// and [Service.Hidden] to events that a host is about to serve. Both only take
-// away, so the host still applies history visibility. When they fail, serve
-// nothing.
-// See https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3accountdeactivate.
+// and [Service.Hidden] to events that a host is about to serve. Neither grants
+// access to an event, so the host still applies history visibility. If either
+// fails, the host must serve nothing. See
+// https://spec.matrix.org/latest/client-server-api/#post_matrixclientv3accountdeactivate.
 package erasure
 
 import (
@@ -33,9 +33,10 @@ import (
 // A Host is the homeserver's side of erasure. Events and History must set
 // [matrix.Event.Position]. The methods are called concurrently.
 type Host interface {
-	// Position returns a position that no stored event is above, and that every
-	// event stored later is above. A service remembers what it has read of the
-	// events up to such a position, so positions must never be reused.
+	// Position returns a number that is at least the Position of every stored
+	// event, and lower than that of every event stored afterwards. A service
+	// remembers what it has read of the events up to such a position, so positions
+	// must never be reused.
 	Position(ctx context.Context) (int64, error)
 
 	// State returns a room's version and current state at keys, as
@@ -54,10 +55,10 @@ type Host interface {
 // An Erasure is one request of a user's to be erased.
 type Erasure struct {
 	User matrix.UserID
-	At   int64 // the host's position when it was asked for
+	At   int64 // the host's position at the time of the request
 
-	// Until is the last position that it covers: [math.MaxInt64], unless the
-	// account came back into use.
+	// Until is the last position that the erasure covers: [math.MaxInt64], unless
+	// the account came back into use.
 	Until int64
 }
 
@@ -102,8 +103,8 @@ func New(cfg Config) (*Service, error) {
 	return s, nil
 }
 
-// Erase puts a local user's erasure in force. If it is already, the first
-// request's position stands.
+// Erase puts a local user's erasure in force. If the user has an erasure in
+// force already, that erasure stays as it is.
 func (s *Service) Erase(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
 		return errNotLocal()
@@ -126,7 +127,8 @@ func (s *Service) Erase(ctx context.Context, user matrix.UserID) error {
 // Set At to the host's position at the time of the request, or leave it zero if
 // that is not known: nobody then keeps the originals. A zero Until means that the
 // account never came back into use. If any erasure is of a user who is not local,
-// or has positions that cannot be, Import refuses all with 400 M_INVALID_PARAM.
+// or has impossible positions, Import stores none and returns 400
+// M_INVALID_PARAM.
 func (s *Service) Import(ctx context.Context, erasures ...Erasure) error {
 	now, err := s.position(ctx)
 	if err != nil {

@@ -10,10 +10,10 @@ import (
 )
 
 // Filter returns a client or federation response as the viewer may see it. Each
-// event that [Service.Hidden] is true of becomes a redacted copy, wherever it
-// stands. A hidden edit that is bundled into another event and a hidden search hit
-// are removed, a hidden prev_content is redacted, and a listed profile of an
-// erased user is emptied.
+// event that [Service.Hidden] reports as hidden becomes a redacted copy,
+// wherever it stands. A hidden edit that is bundled into another event and a
+// hidden search hit are removed, a hidden prev_content is redacted, and a listed
+// profile of an erased user is emptied.
 //
 // A server's copy is what a redaction leaves, and in a server's other events only
 // unsigned can change. Filter fails if a server is due a copy in a room whose

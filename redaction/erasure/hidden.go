@@ -9,8 +9,9 @@ import (
 	"github.com/lethe/lethe/matrix"
 )
 
-// A Viewer is who a response is for: a user, or else a server, which keeps what
-// any of its users keeps. The zero Viewer keeps nothing.
+// A Viewer is who a response is for: a user, or a server if User is empty. A
+// server gets the original of an event if any of its users would. The zero
+// Viewer is entitled to no original.
 type Viewer struct {
 	User   matrix.UserID
 	Server matrix.ServerName
@@ -18,8 +19,8 @@ type Viewer struct {
 
 // Hidden reports for each event whether the viewer must get a redacted copy
 // (redaction.Strip) in its place. It reads ID, Room, Sender, Type, StateKey and
-// Content; where Content matters and is nil, it asks the host. Unlike
-// [Service.Filter], it does not look into unsigned.
+// Content; if it needs a Content that is nil, it loads the event from the host.
+// Unlike [Service.Filter], it does not look into unsigned.
 //
 // These events of an erased user stay whole:
 //

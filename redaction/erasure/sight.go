@@ -13,9 +13,9 @@ import (
 // visibility events, in any order; an event without a Position counts for
 // nothing.
 //
-// Someone who was joined at that moment also sees what follows it, such as the
-// erased user's leave.
-// See https://spec.matrix.org/latest/client-server-api/#room-history-visibility.
+// A user who was joined at that position also sees later events, such as the
+// erased user's leave. See
+// https://spec.matrix.org/latest/client-server-api/#room-history-visibility.
 func CouldSee(e matrix.Event, at int64, memberships, visibilities []matrix.Event) bool {
 	return newSight(map[string][]matrix.Event{"": memberships}, visibilities).couldSee(e, at)
 }
