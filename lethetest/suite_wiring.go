@@ -10,7 +10,8 @@ import (
 // A Wiring tells [TestWiring] how to reach a host that runs in the test's process.
 type Wiring struct {
 	// Handler is required. It is the finished handler that the host gives to its
-	// HTTP server. It must serve GET /rooms/{room}/event/{event}, and pass each
+	// HTTP server. It must serve GET /rooms/{room}/event/{event}, with
+	// unsigned.redacted_because on a redacted event. It must also pass each
 	// request's context, or one derived from it, on to the middleware.
 	Handler http.Handler
 

@@ -12,6 +12,9 @@ import (
 	"github.com/lethe/lethe/redaction"
 )
 
+// sign names the other cause for which a redaction seems not to have happened.
+const sign = "the suite knows a redacted event by its unsigned.redacted_because, which GET /rooms/{room}/event/{event} must serve"
+
 // runRules ask for work that needs no hook, and leave it to the host's workers.
 func (w wiring) runRules() []rule {
 	const advice = "start Lethe.Run, with a context that lasts as long as the server; if it is running, its log says why the work fails"
@@ -19,7 +22,9 @@ func (w wiring) runRules() []rule {
 	return []rule{
 		when(l.Redaction != nil, "needs Config.Redaction", rule{"Run is running, and redacts children", func(ctx context.Context) {
 			th := w.redactThread(ctx)
-			f.eventually(func() { expect(th.redacted(th.reply), "a reply of a redacted thread is not redacted: %s", advice) })
+			f.eventually(func() {
+				expect(th.redacted(th.reply), "a reply of a redacted thread is not redacted: %s; %s", advice, sign)
+			})
 		}}),
 		when(l.Deactivation != nil, "needs Config.Deactivation", rule{"Run is running, and finishes a deactivation", func(ctx context.Context) {
 			user := f.newScene().creator
@@ -51,7 +56,7 @@ func (w wiring) hookRules() []rule {
 	return []rule{
 		when(l.Redaction != nil, "needs Config.Redaction", rule{"the hook is fed messages", func(ctx context.Context) {
 			th := w.redactThread(ctx)
-			w.work(ctx, func() { expect(th.redacted(th.reply), "a reply cannot be redacted; the host's log says why") })
+			w.work(ctx, func() { expect(th.redacted(th.reply), "a reply cannot be redacted: see the host's log; %s", sign) })
 			// The order's last scan would find the late reply without any hook.
 			for _, job := range collect(l.Queue.Jobs(ctx, queue.Filter{User: th.creator, Room: th.room})) {
 				result(l.Queue.Discard(ctx, job.ID))
