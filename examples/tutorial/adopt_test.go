@@ -35,6 +35,16 @@ func redact(r *http.Request, host adapters.Host, l *lethe.Lethe, store *sqlstore
 	if caller.User == "" {
 		return "", matrix.Errorf(401, "M_MISSING_TOKEN", "this route needs an access token")
 	}
+
+	// A repeat gets the first answer, whatever its body says and whatever has changed.
+	ctx, key := r.Context(), caller.Device+r.URL.EscapedPath()
+	switch sent, err := host.Server.Select(ctx, `send_key = ?`, key); {
+	case err != nil:
+		return "", err
+	case len(sent) > 0:
+		return sent[0].ID, nil
+	}
+
 	body, err := io.ReadAll(io.LimitReader(r.Body, 1<<20))
 	if err != nil {
 		return "", err
@@ -45,20 +55,19 @@ func redact(r *http.Request, host adapters.Host, l *lethe.Lethe, store *sqlstore
 	}
 	req.Caller, req.Room, req.Target = caller, matrix.RoomID(r.PathValue("room")), matrix.EventID(r.PathValue("event"))
 
-	ctx := r.Context()
 	order, err := l.Redaction.Prepare(ctx, req) // 404, 403, or the order
 	if err != nil {
 		return "", err
 	}
-	content, err := json.Marshal(map[string]string{"redacts": string(req.Target), "reason": req.Reason})
+	content, err := redactionContent(req)
 	if err != nil {
 		return "", err
 	}
 	e := homeserver.NewEvent(id.RoomID(req.Room), id.UserID(caller.User), matrix.TypeRedaction, nil, content)
-	e.Origin = homeserver.Origin{Key: caller.Device + r.URL.EscapedPath(), Device: id.DeviceID(caller.Device), TxnID: r.PathValue("txn")}
+	e.Origin = homeserver.Origin{Key: key, Device: id.DeviceID(caller.Device), TxnID: r.PathValue("txn")}
 
 	err = host.Server.Transact(ctx, func(tx *sql.Tx) error {
-		if err := homeserver.Append(ctx, tx, e); err != nil {
+		if err := homeserver.Append(ctx, tx, e); err != nil { // also strips the target
 			return err
 		}
 		if err := l.Redaction.Place(store.WithTx(ctx, tx), order); err != nil {
@@ -68,6 +77,21 @@ func redact(r *http.Request, host adapters.Host, l *lethe.Lethe, store *sqlstore
 		return err
 	})
 	return e.ID, err
+}
+
+// redactionContent returns the content of the target's redaction.
+func redactionContent(req redaction.Request) ([]byte, error) {
+	content := map[string]json.RawMessage{}
+	if req.Extra != nil {
+		if err := json.Unmarshal(req.Extra, &content); err != nil {
+			return nil, err
+		}
+	}
+	content["redacts"], _ = json.Marshal(req.Target) // a string always marshals
+	if req.Reason != "" {
+		content["reason"], _ = json.Marshal(req.Reason)
+	}
+	return json.Marshal(content)
 }
 
 func TestOwnRedactRouteInItsOwnTransaction(t *testing.T) {
@@ -89,7 +113,7 @@ func TestOwnRedactRouteInItsOwnTransaction(t *testing.T) {
 	room := s.publicRoom(alice, bob)
 	root := s.say(alice, room)
 	reply := s.reply(bob, room, root)
-	route, body := path("PUT /rooms/%s/redact/%s/1", room, root), `{"with_rel_types":["*"]}`
+	route, body := path("PUT /rooms/%s/redact/%s/1", room, root), `{"with_rel_types":["m.thread"],"org.example.bridge":1}`
 	s.do("", route, body).want(401)
 	s.do(bob.Token, route, body).want(403)
 
@@ -109,20 +133,31 @@ func TestOwnRedactRouteInItsOwnTransaction(t *testing.T) {
 		t.Errorf("after the 200 the root must be redacted, and the reply hidden: %s", got.Raw)
 	}
 	await(t, "the reply is redacted", func() bool { return s.redacted(bob, room, reply) })
-	if again := s.do(alice.Token, route, body).eventID(); again != sent {
-		t.Errorf("a repeat is answered with %s, want %s", again, sent)
+	if got, want := s.read(bob, room, sent).Get("content").Raw, `{"org.example.bridge":1,"redacts":"`+string(root)+`"}`; got != want {
+		t.Errorf("the redaction's content is %s, want %s", got, want)
+	}
+
+	repeat := func() {
+		if again := s.do(alice.Token, route, `{"with_rel_types":["*"]}`).eventID(); again != sent {
+			t.Errorf("a repeat is answered with %s, want %s", again, sent)
+		}
+	}
+	repeat()
+	s.do(alice.Token, path("POST /rooms/%s/leave", room), "{}").want(200)
+	repeat()
+	if orders, err = s.lethe.Redaction.Orders(t.Context(), room, redaction.OrderID{}, 10); err != nil || len(orders) != 1 {
+		t.Errorf("after the repeats the orders are %v, %v; want only the first", orders, err)
 	}
 }
 
-// importForgets tells lethe of the rooms that users forgot before it arrived. It
-// may run any number of times.
+// importForgets tells lethe of the rooms that users forgot before it arrived.
 func importForgets(ctx context.Context, db *sql.DB, l *lethe.Lethe) error {
 	type forget struct {
 		user matrix.UserID
 		room matrix.RoomID
 	}
 	fields := func(f *forget) []any { return []any{&f.user, &f.room} }
-	forgets, err := hostkit.Query(ctx, db, fields, `SELECT user_id, room_id FROM forgotten`)
+	forgets, err := hostkit.Query(ctx, db, fields, `SELECT user_id, room_id FROM memberships WHERE forgotten`)
 	if err != nil {
 		return err
 	}
@@ -142,8 +177,8 @@ func TestImportOfOldForgets(t *testing.T) {
 	for _, room := range []matrix.RoomID{forgotten, remembered, rejoined} {
 		s.do(bob.Token, path("POST /rooms/%s/leave", room), "{}").want(200)
 	}
-	check(t, s.server.Exec(t.Context(), `CREATE TABLE forgotten (user_id TEXT, room_id TEXT)`))
-	check(t, s.server.Exec(t.Context(), `INSERT INTO forgotten VALUES (?1, ?2), (?1, ?3)`, bob.ID, forgotten, rejoined))
+	check(t, s.server.Exec(t.Context(), `CREATE TABLE memberships (user_id TEXT, room_id TEXT, forgotten BOOLEAN)`))
+	check(t, s.server.Exec(t.Context(), `INSERT INTO memberships VALUES (?1, ?2, 1), (?1, ?3, 1), (?1, ?4, 0)`, bob.ID, forgotten, rejoined, remembered))
 	s.do(bob.Token, path("POST /rooms/%s/join", rejoined), "{}").want(200) // which makes that row stale
 
 	s.start()

@@ -74,7 +74,7 @@ func _(cfg *lethe.Config, db *sql.DB) {
 	cfg.HTTP.Keep = []string{"PUT /_matrix/client/v3/rooms/{roomId}/redact/{eventId}/{txnId}"}
 	cfg.Admin = &adminapi.Config{}
 	cfg.Membership.OnForget = func(ctx context.Context, user matrix.UserID, room matrix.RoomID, forgotten bool) error {
-		_, err := db.ExecContext(ctx, `UPDATE members SET forgotten = ? WHERE user_id = ? AND room_id = ?`, forgotten, user, room)
+		_, err := db.ExecContext(ctx, `UPDATE memberships SET forgotten = ? WHERE user_id = ? AND room_id = ?`, forgotten, user, room)
 		return err
 	}
 }
@@ -92,12 +92,16 @@ func _(cfg *lethe.Config, host uploads) {
 }
 
 func _(ctx context.Context, cfg *lethe.Config) error {
-	db, err := sql.Open("sqlite", "lethe.db?_pragma=busy_timeout(30000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)")
+	db, err := sql.Open("sqlite", "lethe.db?_txlock=immediate&_pragma=busy_timeout(30000)&_pragma=journal_mode(WAL)&_pragma=synchronous(FULL)")
 	if err != nil {
 		return err
 	}
-	cfg.Store, err = sqlstore.Open(ctx, sqlstore.Config{DB: db, Dialect: sqlstore.SQLite})
-	return err
+	store, err := sqlstore.Open(ctx, sqlstore.Config{DB: db, Dialect: sqlstore.SQLite})
+	if err != nil {
+		return err
+	}
+	cfg.Store = store
+	return nil
 }
 
 func _(ctx context.Context, l *lethe.Lethe) error {
