@@ -177,11 +177,12 @@ func (s *Service) place(ctx context.Context, orders, marks []Order) error {
 	if len(orders) == 0 {
 		return nil
 	}
-	jobs := []queue.Job{scanJob(orders)}
-	if len(placedAmong(nil, orders[0]).marks(marks, markPlaced)) > 0 {
+	jobs := []queue.Job{scanJob(orders, "")}
+	first := placedAmong(nil, orders[0])
+	if rounds := first.marks(marks, markPlaced); len(rounds) > 0 {
 		// These orders hide as soon as they are stored. Should this call end before
 		// it has queued the scan, a stand-in does the scan once the call must be over.
-		standIn := jobs[0]
+		standIn := scanJob(orders, first.mark(first.Parent, markPlaced, rounds[0]).Key())
 		standIn.Item, standIn.Due = rand.Text(), time.Now().Add(2*finishWithin)
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, finishWithin)

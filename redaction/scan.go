@@ -3,6 +3,7 @@ package redaction
 import (
 	"context"
 	"slices"
+	"time"
 
 	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
@@ -20,11 +21,19 @@ type scan struct {
 	Parents []matrix.EventID `json:"parents"`
 	Passes  int              `json:"passes,omitempty"`
 	Listed  string           `json:"listed,omitempty"` // a digest of what the last pass found
+
+	// Awaits is set in a stand-in. It is the key of a mark on the first parent,
+	// which is stored together with the orders.
+	Awaits string `json:"awaits,omitempty"`
 }
 
-func scanJob(orders []Order) queue.Job {
+// lateWrite is how long after a call a write that it gave up on is still expected
+// to take effect.
+const lateWrite = time.Hour
+
+func scanJob(orders []Order, awaits string) queue.Job {
 	first := orders[0]
-	data := scan{Order: first.Key()}
+	data := scan{Order: first.Key(), Awaits: awaits}
 	for _, order := range orders {
 		data.Parents = append(data.Parents, order.Parent.ID)
 	}
@@ -44,6 +53,17 @@ func (s *Service) scan(ctx context.Context, job *queue.Job) error {
 	data, err := outbox.Decode[scan](job)
 	if err != nil {
 		return err
+	}
+	if data.Awaits != "" && data.Passes == 0 && len(data.Parents) > 0 {
+		switch rows, err := s.orders(ctx, job.Room, data.Parents[0]); {
+		case err != nil:
+			return err
+		case slices.ContainsFunc(rows, func(o Order) bool { return o.Key() == data.Awaits }):
+		case time.Since(job.Added) < lateWrite:
+			return outbox.Wait(job, "waiting to see whether a failed request was stored")
+		default:
+			return nil
+		}
 	}
 	busy, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: job.User, Room: job.Room}, kindSend)
 	if err != nil {

@@ -43,6 +43,14 @@ func TestKnownSchedules(t *testing.T) {
 			{work, 0, 0, 5, 0, "crash-before", atPutAfterOrders},
 			{redact, 0, 28, 1, 0, "", 0},
 		}},
+		"nor by an order that is stored after its request has timed out": {Hide: true, Actions: []action{
+			{redact, 0, 0, 0, 0, "stall", atSaveOrders},
+			{wait, 0, 0, 4, 0, "", 0},
+			{wait, 0, 0, 4, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+			{wait, 0, 0, 4, 0, "", 0},
+			{work, 0, 0, 5, 0, "", 0},
+		}},
 		"a child that was passed over stays visible when its requester is promoted": {Hide: true, Actions: []action{
 			{redact, 1, 0, 0, 0, "", 0},
 			{work, 0, 0, 5, 0, "", 0},

@@ -126,6 +126,7 @@ func (w *world) restart(n int) {
 const (
 	atLateSend = -1 - iota // a Send for a job that the hook queued
 	atUnbind
+	atSaveOrders
 	atPutAfterOrders // a PutJobs once an order is stored
 )
 
@@ -135,6 +136,8 @@ func (t *task) aimsAt(method string) bool {
 		return !t.struck && method == "Send" && t.claim.cause.event != nil
 	case atUnbind:
 		return !t.struck && method == "Unbind"
+	case atSaveOrders:
+		return !t.struck && method == "SaveOrders"
 	case atPutAfterOrders:
 		return !t.struck && method == "PutJobs" && t.ordered
 	}
