@@ -64,6 +64,12 @@ func (s *Store) query(ctx context.Context, joined *hostTx, query string, args []
 			_ = fresh.Close() // another call was quicker
 		}
 	}
+	// To make a read cancellable, the drivers hand each row between goroutines, and
+	// that takes longer than most of our reads. A wait for a connection can be long,
+	// and stays cancellable; so does retry's wait for a locked database.
+	if ctx.Err() == nil && s.db.Stats().Idle > 0 {
+		ctx = context.WithoutCancel(ctx)
+	}
 	return stmt.(*sql.Stmt).QueryContext(ctx, args...)
 }
 
