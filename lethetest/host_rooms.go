@@ -145,15 +145,27 @@ func (h *Host) State(ctx context.Context, room matrix.RoomID, keys []matrix.Stat
 
 // History implements the method that [matrix.HistoryQuery] describes.
 func (h *Host) History(ctx context.Context, room matrix.RoomID, q matrix.HistoryQuery) iter.Seq2[matrix.Event, error] {
-	return seq.Load(func() ([]matrix.Event, error) {
+	return func(yield func(matrix.Event, error) bool) {
+		if err := ctx.Err(); err != nil {
+			yield(matrix.Event{}, err)
+			return
+		}
 		h.mu.Lock()
-		defer h.mu.Unlock()
 		events := h.room(room).timeline
 		if q.Server == "" {
 			events = h.room(room).state[matrix.StateKey{Type: q.Type, Key: q.Key}]
 		}
-		return slices.DeleteFunc(values(events), func(e matrix.Event) bool { return e.SoftFailed || !q.Matches(e) }), ctx.Err()
-	})
+		events = slices.Clone(events)
+		h.mu.Unlock()
+		for _, stored := range events {
+			h.mu.Lock()
+			e := *stored // a redaction changes it
+			h.mu.Unlock()
+			if !e.SoftFailed && q.Matches(e) && !yield(e, nil) {
+				return
+			}
+		}
+	}
 }
 
 // Events implements [redaction.Host]. Like many servers, it finds an event by

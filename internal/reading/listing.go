@@ -50,8 +50,11 @@ func (w *walker) entry(item rawjson.Items) {
 		}
 		return string(m.Key) == "event"
 	})
-	section.Room, section.item = e.room, item.Item(&w.s)
-	w.Sections = push(w.Sections, section)
+	// The room that the request names is served or refused as a whole.
+	if section.event > 0 || e.room != w.Room() {
+		section.Room, section.item = e.room, item.Item(&w.s)
+		w.Sections = push(w.Sections, section)
+	}
 }
 
 func (w *walker) search(m rawjson.Items) {

@@ -72,9 +72,10 @@ func (r *Request) Room() matrix.RoomID {
 // eventLists spares each response the allocation of its largest list.
 var eventLists = sync.Pool{New: func() any { return new([]Event) }}
 
+const mostKept = 1 << 15
+
 // Release hands the memory of r.Events to a later walk.
 func (r *Response) Release() {
-	const mostKept = 1 << 15
 	if events := r.Events; cap(events) > 0 && cap(events) <= mostKept {
 		clear(events)
 		eventLists.Put(new(events[:0]))

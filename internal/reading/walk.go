@@ -25,7 +25,8 @@ var (
 func Walk(doc []byte, req Request) (*Response, error) {
 	w := walker{Response: &Response{Request: req, doc: doc}, s: rawjson.Scan(doc)}
 	if !req.SkipEvents {
-		w.Events = *eventLists.Get().(*[]Event)
+		const smallEvent = 128 // bytes
+		w.Events = slices.Grow(*eventLists.Get().(*[]Event), min(len(doc)/smallEvent, mostKept/2))
 	}
 	switch c := w.s.Peek(); {
 	case req.Shape != Any || req.State != nil:

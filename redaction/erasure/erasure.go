@@ -203,8 +203,11 @@ func errNotLocal() error {
 }
 
 func (s *Service) local(user matrix.UserID) bool {
-	server, others := user.Server(), s.cfg.OtherServerNames
-	return (server == s.cfg.ServerName || others != nil && others.Has(server)) && user.Validate() == nil
+	return s.serves(user.Server()) && user.Validate() == nil
+}
+
+func (s *Service) serves(server matrix.ServerName) bool {
+	return server == s.cfg.ServerName || s.cfg.OtherServerNames != nil && s.cfg.OtherServerNames.Has(server)
 }
 
 // erasures asks the store about the local ones among users, which it reorders.

@@ -180,8 +180,8 @@ func (k *knowledge) sight(ctx context.Context, viewer Viewer, room matrix.RoomID
 	if viewer.User == "" {
 		q.Server = viewer.Server
 	}
-	members, err := history.Read(ctx, k.host, room, q)
-	if err != nil {
+	var members roll
+	if err := history.Each(ctx, k.host, room, q, members.add); err != nil {
 		return nil, err
 	}
 	settings, err := history.Read(ctx, k.host, room, matrix.HistoryQuery{Type: matrix.TypeHistoryVisibility})

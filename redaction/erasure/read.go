@@ -52,13 +52,22 @@ type pass struct {
 // users returns each local user whose erasure could change the response.
 func (p *pass) users(s *Service) (users []matrix.UserID) {
 	seen := map[matrix.UserID]bool{}
+	ours := map[matrix.ServerName]bool{} // a room has far fewer servers than users
 	add := func(id []byte) {
-		if len(id) == 0 || id[0] != '@' || seen[matrix.UserID(id)] {
+		if len(id) == 0 || id[0] != '@' {
 			return
 		}
-		user := matrix.UserID(id)
-		if seen[user] = true; s.local(user) {
-			users = append(users, user)
+		server := id[bytes.IndexByte(id, ':')+1:]
+		local, known := ours[matrix.ServerName(server)]
+		if !known {
+			local = s.serves(matrix.ServerName(server))
+			ours[matrix.ServerName(server)] = local
+		}
+		if local && !seen[matrix.UserID(id)] {
+			user := matrix.UserID(id)
+			if seen[user] = true; s.local(user) {
+				users = append(users, user)
+			}
 		}
 	}
 	for i := range p.r.Events {

@@ -17,7 +17,11 @@ import (
 // erased user's leave. See
 // https://spec.matrix.org/latest/client-server-api/#room-history-visibility.
 func CouldSee(e matrix.Event, at int64, memberships, visibilities []matrix.Event) bool {
-	return newSight(map[string][]matrix.Event{"": memberships}, visibilities).couldSee(e, at)
+	var members roll
+	for _, m := range memberships {
+		members.add("", m)
+	}
+	return newSight(members, visibilities).couldSee(e, at)
 }
 
 // A sight is what some users could see of one room between them. A server can
@@ -29,18 +33,39 @@ type sight struct {
 	onlyJoined      tally // 1 while it is "joined"
 }
 
-func newSight(members map[string][]matrix.Event, visibilities []matrix.Event) *sight {
-	var s sight
-	for _, events := range members {
-		var before matrix.Membership
-		for _, e := range inOrder(events) {
-			now := e.Membership()
-			s.joined.add(e.Position, now == matrix.Join, before == matrix.Join)
-			s.invited.add(e.Position, now == matrix.Invite, before == matrix.Invite)
-			s.joins.add(e.Position, now == matrix.Join, false)
-			s.own.add(e.Position, true, false)
-			before = now
+// A roll is what a sight needs of some users' member events.
+type roll []change
+
+type change struct {
+	position        int64
+	user            string
+	joined, invited bool
+}
+
+func (r *roll) add(user string, e matrix.Event) {
+	if len(*r) == cap(*r) {
+		*r = slices.Grow(*r, len(*r)) // append would copy a long list more often
+	}
+	if now := e.Membership(); e.Position > 0 {
+		*r = append(*r, change{e.Position, user, now == matrix.Join, now == matrix.Invite})
+	}
+}
+
+func newSight(members roll, visibilities []matrix.Event) *sight {
+	slices.SortFunc(members, func(a, b change) int { return cmp.Compare(a.position, b.position) })
+	n := len(members)
+	s := sight{joined: make(tally, 0, n), joins: make(tally, 0, n), own: make(tally, 0, n)}
+	last := make(map[string]*change, n)
+	for i, now := range members {
+		before := cmp.Or(last[now.user], &change{})
+		if before.position == now.position {
+			continue
 		}
+		s.joined.add(now.position, now.joined, before.joined)
+		s.invited.add(now.position, now.invited, before.invited)
+		s.joins.add(now.position, now.joined, false)
+		s.own.add(now.position, true, false)
+		last[now.user] = &members[i]
 	}
 	var before string
 	for _, e := range inOrder(visibilities) {
@@ -48,9 +73,6 @@ func newSight(members map[string][]matrix.Event, visibilities []matrix.Event) *s
 		s.onlyInvited.add(e.Position, now == "invited", before == "invited")
 		s.onlyJoined.add(e.Position, now == "joined", before == "joined")
 		before = now
-	}
-	for _, t := range s.tallies() {
-		t.sum()
 	}
 	return &s
 }
@@ -94,20 +116,20 @@ type tally []step
 
 type step struct{ position, count int64 }
 
-// add notes that something starts or stops counting. Call sum after the last.
+// add notes that something starts or stops counting, at a position that is not
+// below any before.
 func (t *tally) add(position int64, now, before bool) {
-	if now && !before {
-		*t = append(*t, step{position, 1})
-	} else if before && !now {
-		*t = append(*t, step{position, -1})
+	if now == before {
+		return
 	}
-}
-
-func (t tally) sum() {
-	slices.SortFunc(t, func(a, b step) int { return cmp.Compare(a.position, b.position) })
-	for i := 1; i < len(t); i++ {
-		t[i].count += t[i-1].count
+	next := step{position, 1}
+	if before {
+		next.count = -1
 	}
+	if n := len(*t); n > 0 {
+		next.count += (*t)[n-1].count
+	}
+	*t = append(*t, next)
 }
 
 // at returns the count once the event at a position has taken effect.

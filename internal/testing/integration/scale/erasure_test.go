@@ -16,7 +16,8 @@ import (
 
 // BenchmarkErasure sets one response about a room with 10,000 members and 1,000
 // erased users against a tenth of each. The viewer may keep none of the erased
-// users' events, so no member's history ends the search early.
+// users' events, so no member's history ends the search early. The response holds
+// the erased users' events, and in "whole-room" every other event as well.
 func BenchmarkErasure(b *testing.B) {
 	for _, c := range []struct {
 		name   string
@@ -27,9 +28,12 @@ func BenchmarkErasure(b *testing.B) {
 	} {
 		for _, visibility := range []string{"shared", "joined"} {
 			b.Run(c.name+"/"+visibility, func(b *testing.B) {
-				compare(b, erasureTrial(b, c.viewer, visibility, largeRoom/10), erasureTrial(b, c.viewer, visibility, largeRoom))
+				compare(b, erasureTrial(b, c.viewer, visibility, largeRoom/10, false), erasureTrial(b, c.viewer, visibility, largeRoom, false))
 			})
 		}
+		b.Run(c.name+"/whole-room", func(b *testing.B) {
+			compare(b, erasureTrial(b, c.viewer, "joined", largeRoom/10, true), erasureTrial(b, c.viewer, "joined", largeRoom, true))
+		})
 	}
 }
 
@@ -42,10 +46,10 @@ func crowdMember(i int) matrix.UserID {
 	return matrix.UserID(fmt.Sprintf("@member%d:%s", i, crowdServer))
 }
 
-// erasureTrial filters every member event of a room, and a message of each erased
-// user's. Under shared history the members join after the erasures, and otherwise
+// erasureTrial filters a member event and a message of each erased user's, and with
+// whole the rest of the room. Under shared history the members join after the erasures, and otherwise
 // between them. The histories of the setting and of one member grow with the room.
-func erasureTrial(b *testing.B, viewer erasure.Viewer, visibility string, members int) trial {
+func erasureTrial(b *testing.B, viewer erasure.Viewer, visibility string, members int, whole bool) trial {
 	host := lethetest.NewHost(sqlrig.ServerName)
 	room := host.CreateRoom(sqlrig.Alice, "2") // whose events hold their IDs in either format
 	cfg := erasure.Config{ServerName: sqlrig.ServerName, Host: host, Store: memstore.New()}
@@ -61,7 +65,9 @@ func erasureTrial(b *testing.B, viewer erasure.Viewer, visibility string, member
 		if stateKey != nil {
 			text += fmt.Sprintf(`,"state_key":%q`, *stateKey)
 		}
-		served = append(served, text+"}")
+		if whole || strings.HasPrefix(string(sender), "@erased") {
+			served = append(served, text+"}")
+		}
 	}
 	join := func(user matrix.UserID) {
 		add(user, matrix.TypeMember, new(string(user)), `{"membership":"join","displayname":"kept"}`)
@@ -92,9 +98,10 @@ func erasureTrial(b *testing.B, viewer erasure.Viewer, visibility string, member
 		list = "pdus"
 	}
 	response := []byte(`{"` + list + `":[` + strings.Join(served, ",") + `]}`)
+	others := bytes.Count(response, []byte("kept"))
 
-	// Both sizes take as long, so that they meet as much garbage collection.
-	calls := largeRoom / members
+	// Both sizes take as long, and long enough that no turn escapes garbage collection.
+	calls := 4 * largeRoom / members
 	return func() (took time.Duration, _ int) {
 		for range calls {
 			fresh := service() // so that no cache hides the cost
@@ -102,8 +109,8 @@ func erasureTrial(b *testing.B, viewer erasure.Viewer, visibility string, member
 			filtered, err := fresh.Filter(b.Context(), viewer, room, response)
 			took += time.Since(start)
 			sqlrig.Check(b, err)
-			if secrets, kept := bytes.Count(filtered, []byte("secret")), bytes.Count(filtered, []byte("kept")); secrets > 0 || kept != members+len(erased) {
-				b.Fatalf("%d erased messages can be read, and %d of %d other members' events", secrets, kept, members+len(erased))
+			if secrets, kept := bytes.Count(filtered, []byte("secret")), bytes.Count(filtered, []byte("kept")); secrets > 0 || kept != others {
+				b.Fatalf("%d erased messages can be read, and %d of %d other members' events", secrets, kept, others)
 			}
 		}
 		return took, calls
