@@ -21,7 +21,7 @@ import (
 // BenchmarkReadPath sets all that the middleware does to a sync of 1 MB, with every
 // feature and hiding on and nothing to change, against one scan of that sync.
 //
-// In "plain" no event has a relation. In "relations" half of each timeline has
+// In "plain" no event has a relation. In "relations" most of each timeline has
 // one, and in "orders" each room also holds 100 standing orders on other events,
 // so that the store has to look for every parent.
 func BenchmarkReadPath(b *testing.B) {
