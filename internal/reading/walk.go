@@ -59,7 +59,7 @@ type walker struct {
 // push is append that doubles a long list too, and so copies less.
 func push[T any](list []T, item T) []T {
 	if len(list) == cap(list) {
-		list = slices.Grow(list, len(list))
+		list = append(make([]T, 0, max(2*len(list), 4)), list...)
 	}
 	return append(list, item)
 }
