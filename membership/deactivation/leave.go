@@ -81,8 +81,9 @@ func (s *Service) leaveRooms(ctx context.Context, job *queue.Job, rooms []matrix
 		return unfinished
 	}
 	for i, sent := range send(ctx, s.cfg.Host, batch) {
-		if room := batch[i].Room; sent.Err != nil && !s.gone(ctx, job.User, room) {
-			unfinished[room] = fmt.Errorf("leaving: %w", sent.Err)
+		room := batch[i].Room
+		if err := s.stillIn(ctx, job.User, room, sent.Err); err != nil {
+			unfinished[room] = err
 		} else {
 			left = append(left, room)
 		}
@@ -118,6 +119,21 @@ func (s *Service) sendWarily(job *queue.Job) func(context.Context, outbox.Sender
 		defer cancel()
 		return outbox.Send(ctx, host, one)
 	}
+}
+
+// stillIn returns why a leave has failed, or nil if the user is out of the room by
+// that leave or in some other way.
+func (s *Service) stillIn(ctx context.Context, user matrix.UserID, room matrix.RoomID, failure error) error {
+	if failure == nil {
+		return nil
+	}
+	switch member, err := s.member(ctx, user, room); {
+	case err == nil && !member.Membership().Active():
+		return nil
+	case err != nil && errors.Is(failure, matrix.ErrPermanent):
+		return err // the refusal may only mean that the user is out already
+	}
+	return fmt.Errorf("leaving: %w", failure)
 }
 
 // member returns the user's member event, or the zero Event.

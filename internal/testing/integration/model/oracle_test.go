@@ -3,17 +3,22 @@ package model
 import "slices"
 
 // permitted says whether u might redact e at some moment from one to another, and
-// whether at all of them.
+// whether at all of them. The room's rules and the host's veto are two calls with no
+// snapshot between them, so for "ever" each may allow it at a moment of its own.
 func (w *world) permitted(u *user, e *event, from, to moment) (ever, always bool) {
 	var joined, moderator, suspended bool
-	allowed := func() bool { return joined && (e.Sender == u.id || !suspended && (moderator || u == w.users[0])) }
+	var everByRoom, everByHost bool
 	always = true
+	look := func() {
+		byRoom, byHost := joined && (e.Sender == u.id || moderator || u == w.users[0]), e.Sender == u.id || !suspended
+		everByRoom, everByHost, always = everByRoom || byRoom, everByHost || byHost, always && byRoom && byHost
+	}
 	for _, change := range w.standing {
 		if change.stored >= to {
 			break
 		}
 		if change.stored > from {
-			ever, always = ever || allowed(), always && allowed()
+			look()
 		}
 		switch {
 		case change.suspends == u:
@@ -25,7 +30,8 @@ func (w *world) permitted(u *user, e *event, from, to moment) (ever, always bool
 			joined = change.is("join")
 		}
 	}
-	return ever || allowed(), always && allowed()
+	look()
+	return everByRoom && everByHost, always
 }
 
 // valid says whether e is a relation that the specification accepts.
