@@ -83,7 +83,7 @@ func Start(ctx context.Context, opts Options) (_ *Server, err error) {
 	bound(&caches.ServerKeys)
 	bound(&caches.RoomServerRoomNIDs)
 	bound(&caches.RoomServerRoomIDs)
-	bound(&caches.RoomServerEvents)
+	boundEvents(&caches.RoomServerEvents)
 	bound(&caches.RoomServerStateKeys)
 	bound(&caches.RoomServerStateKeyNIDs)
 	bound(&caches.RoomServerEventTypeNIDs)
