@@ -2,14 +2,10 @@ package redaction
 
 import (
 	"context"
-	"slices"
-	"strings"
+	"fmt"
 
 	"github.com/lethe/lethe/matrix"
 )
-
-// rootsBytes bounds the memory of Service.roots.
-const rootsBytes = 4 << 20
 
 // ancestors returns the events above the children that are children themselves,
 // as far up as Config.Descendants reaches. It asks the host only for those that
@@ -49,40 +45,30 @@ func (s *Service) ancestors(ctx context.Context, atHand []matrix.Event, children
 
 // loadParents adds the children's parents to known, with nil for one that leads
 // no further up.
-//
-// Only that is cached, because an event without a relation never gains one. A
-// relation may not be: once somebody else has redacted the parent, no order
-// reaches its children through it.
 func (s *Service) loadParents(ctx context.Context, children []child, known map[eventKey]*matrix.Event) error {
 	missing := map[matrix.RoomID][]matrix.EventID{}
 	for _, c := range children {
-		if _, ok := known[c.parent]; ok {
-			continue
-		}
-		known[c.parent] = nil
-		if _, root := s.roots.Get(c.parent); !root {
-			missing[c.parent.room] = append(missing[c.parent.room], c.parent.id)
+		if _, ok := known[c.parent]; !ok {
+			known[c.parent], missing[c.parent.room] = nil, append(missing[c.parent.room], c.parent.id)
 		}
 	}
 	for room, ids := range missing {
-		for chunk := range slices.Chunk(ids, s.cfg.Batch) {
-			events, err := s.events(ctx, room, chunk)
-			if err != nil {
-				return err
-			}
-			for _, id := range chunk {
-				e, ok := events[id]
-				if !ok { // it may yet arrive
-					continue
-				}
-				if _, ok := asChild(&e); ok && e.Room == room {
-					known[eventKey{room, id}] = &e
-					continue
-				}
-				const overhead = 96
-				s.roots.Put(eventKey{matrix.RoomID(strings.Clone(string(room))), id}, struct{}{}, overhead+len(room)+len(id))
-			}
+		parents, err := s.parents.Facts(ctx, room, ids)
+		if err != nil {
+			return fmt.Errorf("redaction: %w", err)
+		}
+		for id, e := range parents {
+			known[eventKey{room, id}] = e
 		}
 	}
 	return nil
+}
+
+// ifChild returns an event if it has a relation. Only the lack of one lasts: once
+// somebody else has redacted the event, no order reaches its children through it.
+func ifChild(e matrix.Event) (_ *matrix.Event, lasting bool) {
+	if _, ok := asChild(&e); ok {
+		return &e, false
+	}
+	return nil, true
 }

@@ -86,22 +86,22 @@ func (s rule) findSenders(ctx context.Context, events []matrix.Event, spots []sp
 		}
 	}
 	for room, all := range named {
-		for chunk := range slices.Chunk(all, s.cfg.Batch) {
-			ids := make([]matrix.EventID, len(chunk))
-			for i, e := range chunk {
-				ids[i] = e.ID
-			}
-			stored, err := s.events(ctx, room, distinct(ids))
-			if err != nil {
-				return err
-			}
-			for _, e := range chunk {
-				e.Sender = cmp.Or(stored[e.ID].Sender, e.Sender)
-			}
+		ids := make([]matrix.EventID, len(all))
+		for i, e := range all {
+			ids[i] = e.ID
+		}
+		senders, err := s.senders.Facts(ctx, room, ids)
+		if err != nil {
+			return fmt.Errorf("redaction: %w", err)
+		}
+		for _, e := range all {
+			e.Sender = cmp.Or(senders[e.ID], e.Sender)
 		}
 	}
 	return nil
 }
+
+func senderOf(e matrix.Event) (_ matrix.UserID, lasting bool) { return e.Sender, true }
 
 // stateOf returns the state events that a bare content with a relation may be from.
 func (s rule) stateOf(ctx context.Context, r *reading.Response) (events []matrix.Event, _ error) {

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/lethe/lethe/internal/cache"
+	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/internal/keylock"
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/internal/outbox"
@@ -184,7 +184,10 @@ type Service struct {
 	cfg   Config
 	txns  keylock.Locks[string]
 	rooms keylock.Locks[matrix.RoomID]
-	roots *cache.Cache[eventKey, struct{}] // events that have no relation
+
+	// What hiding has learnt from the host.
+	parents *history.Memo[*matrix.Event]
+	senders *history.Memo[matrix.UserID]
 }
 
 // New returns a service, and registers its background work with cfg.Queue.
@@ -206,7 +209,11 @@ func New(cfg Config) (*Service, error) {
 	cfg.ReportTTL = need.Positive(cfg.ReportTTL, 7*24*time.Hour)
 	cfg.DefaultRelTypes = slices.Clone(cfg.DefaultRelTypes)
 	cfg.Logger = need.Logger(cfg.Logger)
-	s := &Service{cfg: cfg, roots: cache.New[eventKey, struct{}](rootsBytes)}
+	s := &Service{
+		cfg:     cfg,
+		parents: history.NewMemo(cfg.Host, cfg.Batch, 6<<20, ifChild),
+		senders: history.NewMemo(cfg.Host, cfg.Batch, 2<<20, senderOf),
+	}
 	s.hook = hookOf(s)
 	cfg.Queue.Handle(kindScan, s.scan)
 	cfg.Queue.Handle(kindSend, s.send)

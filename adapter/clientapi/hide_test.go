@@ -166,6 +166,36 @@ func TestAChildIsHiddenInAPrevContentThatNamesNoSender(t *testing.T) {
 	})
 }
 
+// eventsCounted counts the look-ups of events.
+type eventsCounted struct {
+	redaction.Host
+	calls *int
+}
+
+func (h eventsCounted) Events(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error) {
+	*h.calls++
+	return h.Host.Events(ctx, room, ids)
+}
+
+func TestTheHostIsAskedOnceWhoWroteAPrevContent(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		var calls int
+		r.Config.Redaction.Host = eventsCounted{r.Host, &calls}
+		root, child, _ := ordered(r)
+		hers := r.SetState(root.Room, memrig.Alice, "t", "", string(child.Content))
+		answer(r, fmt.Sprintf(`[{"sender":%q,"type":"t","state_key":"","unsigned":{"prev_content":%s,"replaces_state":%q}}]`, memrig.Bob, child.Content, hers.ID))
+		calls = 0
+		for range 3 {
+			if got := r.Do(memrig.Bob, "GET", memrig.Path("rooms", root.Room, "state"), "").OK().Body.String(); strings.Contains(got, "secret") {
+				t.Errorf("got %s", got)
+			}
+		}
+		if calls != 1 {
+			t.Errorf("three reads asked the host %d times", calls)
+		}
+	})
+}
+
 func TestContentThatLooksLikeAnEventIsStillHidden(t *testing.T) {
 	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
 		root, child, _ := ordered(r)

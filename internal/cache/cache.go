@@ -1,7 +1,17 @@
 // Package cache remembers answers that cannot change, in bounded memory.
 package cache
 
-import "sync"
+import (
+	"strings"
+	"sync"
+)
+
+// Overhead is about the bytes that an entry takes besides its text.
+const Overhead = 192
+
+// Clone copies a string that is to be cached. The original may be a part of
+// something larger, which the cache would otherwise keep alive.
+func Clone[S ~string](s S) S { return S(strings.Clone(string(s))) }
 
 // A Cache keeps the values that were used last, up to a total weight. It is
 // safe for concurrent use.

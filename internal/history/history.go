@@ -1,4 +1,5 @@
-// Package history reads a host's listing of past state.
+// Package history reads what a host has stored: its listing of past state, and
+// events by their IDs.
 package history
 
 import (

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/lethe/lethe/internal/history"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
 )
@@ -107,17 +108,15 @@ func (j judge) complete(ctx context.Context, cases []*subject) error {
 		return c.Content != nil || !matters || j.erased[c.Sender] == nil && j.erased[c.about()] == nil
 	})
 	for _, inRoom := range byRoom(lacking) {
-		ids := make([]matrix.EventID, len(inRoom))
-		for i, c := range inRoom {
-			ids[i] = c.ID
-		}
-		events, err := j.load(ctx, inRoom[0].Room, ids)
+		events, err := history.Load(ctx, j.host, inRoom[0].Room, idsOf(inRoom), eventsPerCall)
 		if err != nil {
 			return fmt.Errorf("erasure: %w", err)
 		}
 		contents := make(map[matrix.EventID][]byte, len(events))
 		for _, e := range events {
-			contents[e.ID] = e.Content
+			if e.Room == inRoom[0].Room {
+				contents[e.ID] = e.Content
+			}
 		}
 		for _, c := range inRoom {
 			c.Content = contents[c.ID]

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 
 	"github.com/lethe/lethe/internal/cache"
@@ -18,7 +17,7 @@ import (
 type knowledge struct {
 	host     Host
 	versions *cache.Cache[matrix.RoomID, matrix.RoomVersion]
-	events   *cache.Cache[eventKey, facts]
+	events   *history.Memo[facts]
 	replaced *cache.Cache[eventKey, facts] // by the state event that came next
 	sights   *cache.Cache[sightKey, sightUpTo]
 }
@@ -46,29 +45,23 @@ type sightUpTo struct {
 	upTo int64
 }
 
-// overhead is about the bytes that a cached entry takes besides its text.
-const overhead = 192
+// factsOf takes them as lasting once the event has its position.
+func factsOf(e matrix.Event) (f facts, lasting bool) {
+	return facts{e.ID, e.Sender, e.Position}, e.Position > 0
+}
+
+// eventsPerCall bounds one call of Host.Events.
+const eventsPerCall = 500
 
 func newKnowledge(host Host) *knowledge {
 	return &knowledge{
 		host:     host,
 		versions: cache.New[matrix.RoomID, matrix.RoomVersion](2 << 20),
-		events:   cache.New[eventKey, facts](12 << 20),
+		events:   history.NewMemo(host, eventsPerCall, 12<<20, factsOf),
 		replaced: cache.New[eventKey, facts](6 << 20),
 		sights:   cache.New[sightKey, sightUpTo](12 << 20),
 	}
 }
-
-// remember copies the host's strings, which may be parts of something larger.
-func remember(in *cache.Cache[eventKey, facts], key eventKey, e matrix.Event) facts {
-	f := facts{clone(e.ID), clone(e.Sender), e.Position}
-	if f.position > 0 {
-		in.Put(eventKey{clone(key.room), clone(key.id)}, f, overhead+len(key.room)+len(key.id)+len(f.id)+len(f.sender))
-	}
-	return f
-}
-
-func clone[S ~string](s S) S { return S(strings.Clone(string(s))) }
 
 // state always asks the host. It adds the create event's key, so that the host is
 // never given an empty list.
@@ -78,7 +71,7 @@ func (k *knowledge) state(ctx context.Context, room matrix.RoomID, keys ...matri
 		return state, fmt.Errorf("reading room state: %w", err)
 	}
 	if state.Version.ID != "" {
-		k.versions.Put(clone(room), state.Version, overhead+len(room))
+		k.versions.Put(cache.Clone(room), state.Version, cache.Overhead+len(room))
 	}
 	return state, nil
 }
@@ -92,42 +85,17 @@ func (k *knowledge) version(ctx context.Context, room matrix.RoomID) (matrix.Roo
 	return state.Version, err
 }
 
-// load returns those of the events that the host has in the room.
-func (k *knowledge) load(ctx context.Context, room matrix.RoomID, ids []matrix.EventID) ([]matrix.Event, error) {
-	const perCall = 500
-	all := make([]matrix.Event, 0, len(ids))
-	ids = slices.DeleteFunc(ids, func(id matrix.EventID) bool { return id.Validate() != nil })
-	slices.Sort(ids)
-	for chunk := range slices.Chunk(slices.Compact(ids), perCall) {
-		events, err := k.host.Events(ctx, room, chunk)
-		if err != nil {
-			return nil, fmt.Errorf("loading events: %w", err)
-		}
-		for _, e := range events {
-			if e.Room == room {
-				all = append(all, e)
-			}
-		}
-	}
-	return all, nil
-}
-
 // facts returns the record of each subject that the host has. All are of one room.
 func (k *knowledge) facts(ctx context.Context, cases []*subject) (map[matrix.EventID]facts, error) {
-	room, byID := cases[0].Room, make(map[matrix.EventID]facts, len(cases))
-	var missing []matrix.EventID
-	for _, c := range cases {
-		if f, ok := k.events.Get(eventKey{room, c.ID}); ok {
-			byID[c.ID] = f
-		} else {
-			missing = append(missing, c.ID)
-		}
+	return k.events.Facts(ctx, cases[0].Room, idsOf(cases))
+}
+
+func idsOf(cases []*subject) []matrix.EventID {
+	ids := make([]matrix.EventID, len(cases))
+	for i, c := range cases {
+		ids[i] = c.ID
 	}
-	events, err := k.load(ctx, room, missing)
-	for _, e := range events {
-		byID[e.ID] = remember(k.events, eventKey{room, e.ID}, e)
-	}
-	return byID, err
+	return ids
 }
 
 // An entry is one piece of one room's state.
@@ -164,7 +132,12 @@ func (k *knowledge) predecessor(ctx context.Context, e matrix.Event, read histor
 	if before[e.ID] == nil {
 		return facts{}, nil
 	}
-	return remember(k.replaced, eventKey{e.Room, e.ID}, *before[e.ID]), nil
+	f, lasting := factsOf(*before[e.ID])
+	if lasting {
+		f.id, f.sender = cache.Clone(f.id), cache.Clone(f.sender)
+		k.replaced.Put(eventKey{cache.Clone(e.Room), cache.Clone(e.ID)}, f, cache.Overhead+len(e.Room)+len(e.ID)+len(f.id)+len(f.sender))
+	}
+	return f, nil
 }
 
 // sight returns what the viewer could see of a room, at any position up to one
@@ -189,11 +162,11 @@ func (k *knowledge) sight(ctx context.Context, viewer Viewer, room matrix.RoomID
 		return nil, err
 	}
 	s := newSight(members, settings[""])
-	weight := 2*overhead + len(room) + len(cmp.Or(string(viewer.User), string(viewer.Server)))
+	weight := 2*cache.Overhead + len(room) + len(cmp.Or(string(viewer.User), string(viewer.Server)))
 	for _, t := range s.tallies() {
 		weight += 16 * cap(t)
 	}
-	k.sights.Put(sightKey{Viewer{clone(viewer.User), clone(viewer.Server)}, clone(room)}, sightUpTo{s, upTo}, weight)
+	k.sights.Put(sightKey{Viewer{cache.Clone(viewer.User), cache.Clone(viewer.Server)}, cache.Clone(room)}, sightUpTo{s, upTo}, weight)
 	return s, nil
 }
 
