@@ -17,13 +17,9 @@ package membership
 import (
 	"encoding/json"
 
+	"github.com/lethe/lethe/internal/marker"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/matrix"
-)
-
-const (
-	stableMarker   = "m.deactivated"
-	unstableMarker = "org.matrix.msc3759.deactivated"
 )
 
 // A Change is what a member event does.
@@ -98,7 +94,7 @@ func Classify(e matrix.Event, previous matrix.Membership) Change {
 }
 
 func marked(content json.RawMessage) bool {
-	return rawjson.Value(content).Get(stableMarker).IsTrue() || rawjson.Value(content).Get(unstableMarker).IsTrue()
+	return rawjson.Value(content).Get(marker.Stable).IsTrue() || rawjson.Value(content).Get(marker.Unstable).IsTrue()
 }
 
 // DeactivatedLeave returns the content of a deactivated user's leave: the
@@ -107,10 +103,10 @@ func marked(content json.RawMessage) bool {
 func DeactivatedLeave(names matrix.Names) json.RawMessage {
 	content := `{"membership":"leave"`
 	if names&matrix.Stable != 0 {
-		content += `,"` + stableMarker + `":true`
+		content += `,"` + marker.Stable + `":true`
 	}
 	if names != matrix.Stable {
-		content += `,"` + unstableMarker + `":true`
+		content += `,"` + marker.Unstable + `":true`
 	}
 	return json.RawMessage(content + "}")
 }

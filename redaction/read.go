@@ -6,8 +6,8 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/internal/reading"
+	"github.com/lethe/lethe/internal/strip"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -123,29 +123,14 @@ func (s rule) stateOf(ctx context.Context, r *reading.Response) (events []matrix
 	return events, nil
 }
 
-// withTarget puts a redaction's target back into its copy. A client that never
-// learnt it would go on showing that event.
-func withTarget(stripped, redaction rawjson.Value) rawjson.Value {
-	if target := redaction.Get("content", "redacts"); target.IsString() {
-		stripped = rawjson.Set(stripped, "content", rawjson.Set(nil, "redacts", target))
-	}
-	if target := redaction.Get("redacts"); target.IsString() {
-		stripped = rawjson.Set(stripped, "redacts", target)
-	}
-	return stripped
-}
-
 func (p spot) hide(r *reading.Response, e matrix.Event, version matrix.RoomVersion) error {
 	if p.event != nil && !p.previous {
-		stripped, err := Strip(version, p.event.Raw())
-		if e.Type == matrix.TypeRedaction && err == nil {
-			stripped = withTarget(stripped, p.event.Raw())
-		}
+		stripped, err := strip.ForClient(version, e.Type, p.event.Raw())
 		p.event.Withhold(stripped)
 		return err
 	}
-	stripped, err := Strip(version, rawjson.Set(rawjson.Set(nil, "type", rawjson.AppendString(nil, e.Type)), "content", []byte(e.Content)))
-	if content := rawjson.Value(stripped).Get("content"); p.previous {
+	content, err := strip.Content(version, e)
+	if p.previous {
 		p.event.SetPrevious(content)
 	} else {
 		r.Content = content

@@ -9,7 +9,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/lethe/lethe/internal/marker"
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/strip"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -144,10 +146,7 @@ func checkSwept(version matrix.RoomVersion, e matrix.Event) Skip {
 		return SkipProtected
 	case e.StateKey != nil && (e.Type != matrix.TypeMember || *e.StateKey != string(e.Sender) || !holdsWords(version, e)):
 		return SkipState
-	case version.KeepAllow && !version.KeepAuthorisingUser && e.Membership() == matrix.Join &&
-		rawjson.Value(e.Content).Get("join_authorised_via_users_server") != nil:
-		// In version 8 a redaction removes that key. A server that joins later would
-		// reject the join, and with it each event that cites it, such as the ban.
+	case strip.BreaksJoin(version, e): // a server that joins later would reject the ban too
 		return SkipProtected
 	}
 	return ""
@@ -162,16 +161,12 @@ func holdsWords(version matrix.RoomVersion, member matrix.Event) bool {
 			if value.IsNull() || string(value) == `""` {
 				continue
 			}
-		case "m.deactivated", "org.matrix.msc3759.deactivated":
-			if value.IsTrue() {
-				continue
-			}
 		case "join_authorised_via_users_server": // a server wrote it
 			if matrix.UserID(value.Text()).Validate() == nil {
 				continue
 			}
 		}
-		if !keeps(&version, []byte(matrix.TypeMember), key) {
+		if !marker.Is(key, value) && !strip.Keeps(&version, []byte(matrix.TypeMember), key) {
 			return true
 		}
 	}

@@ -5,11 +5,12 @@ import (
 	"encoding/base64"
 	"strings"
 
+	"github.com/lethe/lethe/internal/marker"
 	"github.com/lethe/lethe/internal/rawjson"
 	"github.com/lethe/lethe/internal/reading"
+	"github.com/lethe/lethe/internal/strip"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership"
-	"github.com/lethe/lethe/redaction"
 )
 
 // authorises reports whether a copy of e would lose something that a room's
@@ -17,22 +18,14 @@ import (
 // other events than the rest of the room has, for good.
 // See https://spec.matrix.org/latest/rooms/v11/#authorisation-rules.
 func authorises(version matrix.RoomVersion, e matrix.Event) bool {
-	content := rawjson.Value(e.Content)
 	switch e.Type {
 	case matrix.TypePowerLevels, "m.room.third_party_invite":
 		return true
 	case matrix.TypeRedaction:
 		return version.ID != "" && !version.HashedEventIDs // the rules compare its ID's server with its target's
 	}
-	switch e.Membership() {
-	case matrix.Invite:
-		// Also from version 11, whose copy would do: some servers redact it further.
-		return content.Get("third_party_invite") != nil
-	case matrix.Join:
-		restricted := version.ID == "" || version.KeepAllow && !version.KeepAuthorisingUser
-		return restricted && content.Get("join_authorised_via_users_server") != nil
-	}
-	return false
+	// An invite stays whole also from version 11, whose copy would do: some servers redact it further.
+	return strip.BreaksJoin(version, e) || e.Membership() == matrix.Invite && rawjson.Value(e.Content).Get("third_party_invite") != nil
 }
 
 // wordless reports whether e holds none of its sender's words, and something that
@@ -43,7 +36,7 @@ func wordless(e matrix.Event) bool {
 	case e.Type == matrix.TypeRedaction && rawjson.Value(e.Content).IsObject():
 		allowed = rawjson.Value(`{"redacts":true}`)
 	case membership.Classify(e, "") == membership.Deactivated:
-		allowed = markedLeave()
+		allowed = rawjson.Value(membership.DeactivatedLeave(matrix.Stable | matrix.Unstable))
 	default:
 		return false
 	}
@@ -53,10 +46,6 @@ func wordless(e matrix.Event) bool {
 		}
 	}
 	return true
-}
-
-func markedLeave() rawjson.Value {
-	return rawjson.Value(membership.DeactivatedLeave(matrix.Stable | matrix.Unstable))
 }
 
 // keyedBy reports whether a state key names a user: alone, or with a device in
@@ -78,42 +67,27 @@ func nameless(content rawjson.Value) (rawjson.Value, bool) {
 
 // serveCopy marks an event with what its subject's verdict leaves of it.
 func (c *subject) serveCopy(e *reading.Event) error {
-	stripped, err := redaction.Strip(orLatest(c.version), e.Raw())
-	switch {
-	case err != nil:
-		return err
-	case c.forServer:
+	if c.forServer {
+		stripped, err := strip.Event(orLatest(c.version), e.Raw())
 		e.CopyBare(stripped)
-		return nil
+		return err
 	}
-	// A client checks no hash, so it also gets what it needs to make sense of the event.
-	if c.Type == matrix.TypeRedaction || c.Type == matrix.TypeMember {
-		content := rawjson.Value(stripped).Get("content")
-		if kept := c.keepSense(content); len(kept) != len(content) {
-			stripped = rawjson.Set(stripped, "content", kept)
-		}
-	}
-	if c.Type == matrix.TypeRedaction {
-		if target := e.Raw().Get("redacts"); target.IsString() {
-			stripped = rawjson.Set(stripped, "redacts", target)
-		}
+	stripped, err := strip.ForClient(orLatest(c.version), c.Type, e.Raw())
+	if err == nil && c.hasMarker() {
+		stripped = rawjson.Set(stripped, "content", c.keepMarker(stripped.Get("content")))
 	}
 	e.Copy(stripped)
-	return nil
+	return err
 }
 
-// keepSense puts a redaction's target, or a leave's marker, back into the
-// subject's stripped content.
-func (c *subject) keepSense(stripped rawjson.Value) rawjson.Value {
-	content := rawjson.Value(c.Content)
-	if target := content.Get("redacts"); c.Type == matrix.TypeRedaction && target.IsString() {
-		return rawjson.Set(stripped, "redacts", target)
-	}
-	if membership.Classify(c.Event, "") == membership.Deactivated {
-		for key, value := range markedLeave().Members() {
-			if value.IsTrue() && content.Get(key).IsTrue() {
-				stripped = rawjson.Set(stripped, key, value)
-			}
+func (c *subject) hasMarker() bool { return membership.Classify(c.Event, "") == membership.Deactivated }
+
+// keepMarker puts a leave's marker back into its stripped content. That is for a
+// client, which checks no hash.
+func (c *subject) keepMarker(stripped rawjson.Value) rawjson.Value {
+	for _, key := range []string{marker.Stable, marker.Unstable} {
+		if value := rawjson.Value(c.Content).Get(key); value.IsTrue() {
+			stripped = rawjson.Set(stripped, key, value)
 		}
 	}
 	return stripped
@@ -125,9 +99,11 @@ func (c *subject) content() (rawjson.Value, error) {
 		left, _ := nameless(rawjson.Value(c.Content))
 		return left, nil
 	}
-	event := rawjson.Set(rawjson.Set(nil, "type", rawjson.AppendString(nil, c.Type)), "content", rawjson.Value(c.Content))
-	stripped, err := redaction.Strip(orLatest(c.version), event)
-	return c.keepSense(rawjson.Value(stripped).Get("content")), err
+	stripped, err := strip.Content(orLatest(c.version), c.Event)
+	if err == nil && c.hasMarker() {
+		stripped = c.keepMarker(stripped)
+	}
+	return stripped, err
 }
 
 // orLatest stands in for the version of a room that the host does not have.
@@ -141,7 +117,7 @@ func orLatest(version matrix.RoomVersion) matrix.RoomVersion {
 // eventID computes the ID of an event in federation format, or returns "".
 // See https://spec.matrix.org/latest/server-server-api/#calculating-the-reference-hash-for-an-event.
 func eventID(version matrix.RoomVersion, pdu []byte) matrix.EventID {
-	stripped, err := redaction.Strip(version, pdu)
+	stripped, err := strip.Event(version, pdu)
 	if err != nil || !version.HashedEventIDs {
 		return ""
 	}
