@@ -3,7 +3,6 @@ package redaction
 import (
 	"context"
 	"slices"
-	"time"
 
 	"github.com/lethe/lethe/internal/digest"
 	"github.com/lethe/lethe/internal/outbox"
@@ -26,10 +25,6 @@ type scan struct {
 	// which is stored together with the orders.
 	Awaits string `json:"awaits,omitempty"`
 }
-
-// lateWrite is how long after a call a write that it gave up on is still expected
-// to take effect.
-const lateWrite = time.Hour
 
 func scanJob(orders []Order, awaits string) queue.Job {
 	first := orders[0]
@@ -58,11 +53,8 @@ func (s *Service) scan(ctx context.Context, job *queue.Job) error {
 		switch rows, err := s.orders(ctx, job.Room, data.Parents[0]); {
 		case err != nil:
 			return err
-		case slices.ContainsFunc(rows, func(o Order) bool { return o.Key() == data.Awaits }):
-		case time.Since(job.Added) < lateWrite:
-			return outbox.Wait(job, "waiting to see whether a failed request was stored")
-		default:
-			return nil
+		case !slices.ContainsFunc(rows, func(o Order) bool { return o.Key() == data.Awaits }):
+			return outbox.AwaitWrite(job)
 		}
 	}
 	busy, err := outbox.Pending(ctx, s.cfg.Queue, queue.Filter{User: job.User, Room: job.Room}, kindSend)

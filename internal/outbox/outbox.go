@@ -53,6 +53,19 @@ func Wait(job *queue.Job, reason string) error {
 	return queue.Postpone(min(max(time.Since(job.Added)/4, 100*time.Millisecond), time.Minute), reason)
 }
 
+// lateWrite is how long after a request a write that it gave up on is still
+// expected to take effect.
+const lateWrite = time.Hour
+
+// AwaitWrite is the outcome of a stand-in job that does not find what its request
+// was to store. The job waits while that write may yet take effect, and then ends.
+func AwaitWrite(job *queue.Job) error {
+	if time.Since(job.Added) < lateWrite {
+		return Wait(job, "waiting to see whether a failed request was stored")
+	}
+	return nil
+}
+
 // Pending reports whether f selects a pending job of one of the kinds.
 func Pending(ctx context.Context, q *queue.Queue, f queue.Filter, kinds ...string) (bool, error) {
 	f.State = queue.Pending

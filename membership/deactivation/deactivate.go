@@ -11,15 +11,9 @@ import (
 	"github.com/lethe/lethe/queue"
 )
 
-const (
-	// grace is how long a request may take, unbinding aside, before workers
-	// assume that its process died.
-	grace = 15 * time.Second
-
-	// lateWrite is how long after a request a write that it gave up on is still
-	// expected to take effect.
-	lateWrite = time.Hour
-)
+// grace is how long a request may take, unbinding aside, before workers assume
+// that its process died.
+const grace = 15 * time.Second
 
 // A Result is the outcome of a deactivation. Its JSON form is the body of the
 // 200.
@@ -156,11 +150,8 @@ func (s *Service) finishRequest(ctx context.Context, job *queue.Job) error {
 	switch record, ok, err := s.record(ctx, job.User); {
 	case err != nil:
 		return err
-	case ok && (record.Erase || !asked.Erase):
-	case time.Since(job.Added) < lateWrite:
-		return outbox.Wait(job, "waiting to see whether a failed request was stored")
-	default:
-		return nil
+	case !ok || asked.Erase && !record.Erase:
+		return outbox.AwaitWrite(job)
 	}
 	unbinds, _, err := s.planUnbinds(ctx, job.User, asked.IDServer)
 	if err != nil {
