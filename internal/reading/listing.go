@@ -4,6 +4,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/seq"
 )
 
 // listing walks an object of the shape Any. It knows the responses that span
@@ -53,7 +54,7 @@ func (w *walker) entry(item rawjson.Items) {
 	// The room that the request names is served or refused as a whole.
 	if section.event > 0 || e.room != w.Room() {
 		section.Room, section.item = e.room, item.Item(&w.s)
-		w.Sections = push(w.Sections, section)
+		w.Sections = seq.Push(w.Sections, section)
 	}
 }
 
@@ -85,5 +86,5 @@ func (w *walker) hit(item rawjson.Items) {
 	})
 	w.inRoom(first, section.Room)
 	section.item = item.Item(&w.s)
-	w.Sections = push(w.Sections, section)
+	w.Sections = seq.Push(w.Sections, section)
 }

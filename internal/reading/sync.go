@@ -4,6 +4,7 @@ import (
 	"bytes"
 
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -44,7 +45,7 @@ func (w *walker) rooms(like Section, walk func(*Section)) {
 		for i := first; i < len(w.Events); i++ {
 			w.Events[i].room = section.Room
 		}
-		w.Sections = push(w.Sections, section)
+		w.Sections = seq.Push(w.Sections, section)
 	})
 }
 

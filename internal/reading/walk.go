@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/rawjson"
+	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -54,14 +55,6 @@ type walker struct {
 
 	partial error // counts unless the whole response turns out to be one event
 	ignored Event // takes the fields that belong to no event
-}
-
-// push is append that doubles a long list too, and so copies less.
-func push[T any](list []T, item T) []T {
-	if len(list) == cap(list) {
-		list = append(make([]T, 0, max(2*len(list), 4)), list...)
-	}
-	return append(list, item)
 }
 
 func (w *walker) whole() {
@@ -118,7 +111,7 @@ func (w *walker) object(e *Event, known func(rawjson.Items) bool) bool {
 	if e.hashes && w.User == "" {
 		w.seal(e, w.Events[first:], w.Profiles[firstProfile:])
 	}
-	w.Events = push(w.Events, *e)
+	w.Events = seq.Push(w.Events, *e)
 	return true
 }
 
@@ -204,7 +197,7 @@ func (w *walker) profiles() {
 	s := &w.s
 	for m := s.Object(); m.Next(s); {
 		if !w.SkipEvents {
-			w.Profiles = push(w.Profiles, Profile{User: m.Key, span: w.skip()})
+			w.Profiles = seq.Push(w.Profiles, Profile{User: m.Key, span: w.skip()})
 		}
 	}
 }
@@ -214,7 +207,7 @@ func (w *walker) heroes() {
 	s := &w.s
 	for heroes := s.Array(); heroes.Next(s); {
 		if id := s.Skip().Get("user_id"); id.IsString() && !w.SkipEvents {
-			w.Profiles = push(w.Profiles, Profile{User: id.TextBytes(), span: heroes.Item(s), id: id})
+			w.Profiles = seq.Push(w.Profiles, Profile{User: id.TextBytes(), span: heroes.Item(s), id: id})
 		}
 	}
 }

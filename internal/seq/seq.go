@@ -1,4 +1,4 @@
-// Package seq converts between slices and listings that can fail.
+// Package seq builds slices, and converts between them and listings that can fail.
 package seq
 
 import "iter"
@@ -19,6 +19,14 @@ func Load[T any](load func() ([]T, error)) iter.Seq2[T, error] {
 			}
 		}
 	}
+}
+
+// Push is append that doubles a long list too, and so copies less.
+func Push[T any](list []T, item T) []T {
+	if len(list) == cap(list) {
+		list = append(make([]T, 0, max(2*len(list), 4)), list...)
+	}
+	return append(list, item)
 }
 
 // Collect reads a listing to its end or its first error.

@@ -5,6 +5,7 @@ import (
 	"slices"
 
 	"github.com/lethe/lethe/internal/history"
+	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -43,11 +44,8 @@ type change struct {
 }
 
 func (r *roll) add(user string, e matrix.Event) {
-	if len(*r) == cap(*r) {
-		*r = slices.Grow(*r, len(*r)) // append would copy a long list more often
-	}
 	if now := e.Membership(); e.Position > 0 {
-		*r = append(*r, change{e.Position, user, now == matrix.Join, now == matrix.Invite})
+		*r = seq.Push(*r, change{e.Position, user, now == matrix.Join, now == matrix.Invite})
 	}
 }
 
