@@ -88,9 +88,9 @@ func (r *reader) room(id string) []*event {
 	var earlier, timeline, current []*event
 	r.members(id, func(key string) {
 		switch key {
-		case "state", "invite_state", "knock_state":
+		case "state", "invite_state", "knock_state", "stripped_state":
 			earlier = append(earlier, r.section(key)...)
-		case "timeline":
+		case "timeline", "timeline_events":
 			timeline = r.section(key)
 		case "state_after", "org.matrix.msc4222.state_after", "required_state":
 			current = r.section(key)

@@ -46,6 +46,9 @@ func TestResponses(t *testing.T) {
 		{name: "a sync may leave out members", args: "redact -event $t -as @c:x -with * -",
 			in:  sync("join", `"!1":{"state":`+section(made, levels("p", `{"users":{"@c:x":50}}`))+`,"timeline":`+section(target, like)+"}"),
 			out: both, says: "assuming that they are joined"},
+		{name: "sliding sync has other names for the timeline and for an invite's state", args: members,
+			in:  `{"rooms":{"!1":{"stripped_state":` + list(invite) + `}}}{"rooms":{"!1":{"timeline_events":` + list(leave) + "}}}",
+			out: "$1 invited @a:x @b:x\n$2 invite-rejected @a:x @a:x\n"},
 		{name: "a sync without news", args: members, in: `{"next_batch":"s1"}`, says: "holds no events"},
 
 		{name: "the events before a context are newest first", args: members,
