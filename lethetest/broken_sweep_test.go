@@ -153,3 +153,23 @@ func TestTheHostKeepsASoftFailedEventFromClientsAndFromTheState(t *testing.T) {
 		t.Errorf("the state is %+v, %v", state.Events, err)
 	}
 }
+
+func TestASoftFailedInviteDoesNotKeepTheHostFromPurging(t *testing.T) {
+	const alice = "@alice:example.org"
+	host := lethetest.NewHost("example.org")
+	room := host.CreateRoom(alice, "11")
+	host.Add(matrix.Event{
+		Room: room, Sender: "@eve:remote.example", Type: matrix.TypeMember, StateKey: new("@bob:example.org"),
+		Content: []byte(`{"membership":"invite"}`), SoftFailed: true,
+	})
+	var seen []matrix.EventID // all that lethe can know of
+	for e, err := range host.History(t.Context(), room, matrix.HistoryQuery{Type: matrix.TypeMember, Server: "example.org"}) {
+		if err != nil {
+			t.Fatal(err)
+		}
+		seen = append(seen, e.ID)
+	}
+	if err := host.PurgeRoom(t.Context(), room, seen); err != nil || len(host.Timeline(room)) > 0 {
+		t.Errorf("PurgeRoom returned %v, and left %d events", err, len(host.Timeline(room)))
+	}
+}

@@ -22,7 +22,7 @@ func (h *Host) PurgeRoom(ctx context.Context, id matrix.RoomID, seen []matrix.Ev
 		return ctx.Err()
 	}
 	for _, e := range r.timeline {
-		if !e.Membership().Active() || slices.Contains(seen, e.ID) {
+		if !e.Membership().Active() || e.SoftFailed || slices.Contains(seen, e.ID) {
 			continue
 		}
 		if user := matrix.UserID(*e.StateKey); user.Server() == h.name || h.accounts[user] != nil {
