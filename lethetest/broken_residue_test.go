@@ -1,21 +1,26 @@
 package lethetest_test
 
 import (
+	"context"
 	"errors"
 	"io/fs"
+	"iter"
 	"net/http"
 	"slices"
 	"strings"
 	"testing"
 	"testing/fstest"
 	"testing/synctest"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/internal/seq"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
+	"github.com/lethe/lethe/redaction"
 )
 
 func residueSuite(t testing.TB, mistake string) {
@@ -99,6 +104,62 @@ func TestResidueNamesWhatASmallHostCannotMake(t *testing.T) {
 			"skipped: deleting account data (the host has no route for it)",
 			"skipped: a purge (needs Residue.PurgeAfter)",
 		} {
+			if !slices.Contains(log.logs, "the storage "+want) {
+				t.Errorf("%q was not logged", want)
+			}
+		}
+	})
+}
+
+// lateIndex lists a child only once it has been stored for a while.
+type lateIndex struct {
+	redaction.Host
+	lag time.Duration
+}
+
+func (h lateIndex) Children(ctx context.Context, room matrix.RoomID, parent matrix.EventID) iter.Seq2[matrix.EventID, error] {
+	return edited(h.Host.Children(ctx, room, parent), func(ids []matrix.EventID) []matrix.EventID {
+		return slices.DeleteFunc(ids, func(id matrix.EventID) bool {
+			events, _ := h.Events(ctx, room, []matrix.EventID{id})
+			return len(events) == 0 || time.Since(time.UnixMilli(events[0].Timestamp)) < h.lag
+		})
+	})
+}
+
+func TestResiduePassesACorrectHostHoweverItIsConfigured(t *testing.T) {
+	purgeSoon := func(cfg *lethe.Config) { cfg.Membership.PurgeAfter = 50 * time.Millisecond }
+	for name, c := range map[string]struct {
+		lag    time.Duration
+		change func(*lethe.Config)
+	}{
+		"a short delay before a purge": {0, purgeSoon},
+		"a sync that hardly lags":      {100 * time.Millisecond, purgeSoon},
+		"an index that lags":           {3 * time.Second, func(cfg *lethe.Config) { cfg.Redaction.Host = lateIndex{cfg.Redaction.Host, 2 * time.Second} }},
+		"a long IndexLag":              {time.Minute, func(cfg *lethe.Config) { purgeSoon(cfg); cfg.Redaction.IndexLag = time.Minute }},
+		"auto-forget":                  {0, func(cfg *lethe.Config) { cfg.Membership.AutoForget = true }},
+	} {
+		t.Run(name, func(t *testing.T) {
+			synctest.Test(t, func(t *testing.T) {
+				_, r, f := startHoard(t, "no mistake", c.change)
+				f.Lag = c.lag
+				if failures := failuresOf(t, func(t testing.TB) { lethetest.TestResidue(t, r, f) }); len(failures) > 0 {
+					t.Error(strings.Join(failures, "\n"))
+				}
+			})
+		})
+	}
+}
+
+func TestResidueSkipsAKindAsTheLogSpellsIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		const shared = "an uploaded file that another user uploaded too"
+		_, r, f := startHoard(t, "deletes a shared file")
+		r.Skip = []string{shared}
+		log := &recorder{TB: t}
+		if lethetest.TestResidue(log, r, f); len(log.failures) > 0 {
+			t.Error(strings.Join(log.failures, "\n"))
+		}
+		for _, want := range []string{"skipped: an erasure: " + shared + " (named in Residue.Skip)", "ok: an erasure removes an uploaded file"} {
 			if !slices.Contains(log.logs, "the storage "+want) {
 				t.Errorf("%q was not logged", want)
 			}

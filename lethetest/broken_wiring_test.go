@@ -8,6 +8,7 @@ import (
 	"sync"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 
@@ -31,6 +32,7 @@ type plan struct {
 	feed   func(e *matrix.Event) bool // whether the hook gets the event
 	run    bool
 	wiring lethetest.Wiring
+	lag    time.Duration // the fixture's
 }
 
 // unsigned stands for a federation router.
@@ -87,8 +89,9 @@ func tryWiring(t *testing.T, change func(*plan)) *recorder {
 		t.Cleanup(running.Wait)
 	}
 	p.wiring.Lethe, p.wiring.Handler = l, p.mount(l, split("/_matrix/federation/", unsigned, host))
-	r := &recorder{TB: t}
-	lethetest.TestWiring(r, p.wiring, fixtureOf(host, "11"))
+	r, f := &recorder{TB: t}, fixtureOf(host, "11")
+	f.Lag = p.lag
+	lethetest.TestWiring(r, p.wiring, f)
 	return r
 }
 
@@ -134,6 +137,7 @@ func TestWiringNamesEachMistakeAndNoOther(t *testing.T) {
 			inner := l.Middleware(http.StripPrefix("/hs", router))
 			return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { inner.ServeHTTP(w, prefixed("/hs", r)) })
 		}), nil, ""},
+		{"a sync that hardly lags is no mistake", func(p *plan) { p.lag = time.Millisecond }, nil, ""},
 		{"a route in Keep is no mistake", func(p *plan) { p.config.HTTP.Keep = []string{"/_matrix/client/v3/rooms/{roomId}/forget"} }, nil, ""},
 		{"a signature check in front is no mistake, with Sign", func(p *plan) {
 			p.mount, p.wiring.Sign = signedOnly, func(r *http.Request) { r.Header.Set("Authorization", "X-Matrix origin=remote.example") }

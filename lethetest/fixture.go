@@ -59,7 +59,9 @@ type Fixture struct {
 	SoftFail func(e matrix.Event) matrix.EventID
 
 	// Lag is the longest that sync and the listing of children may trail what
-	// is stored. Default 5 s.
+	// is stored. Default 5 s. [TestWiring] and [TestResidue] also wait this long
+	// for background work, but at least 5 s. For them, set it no lower than
+	// redaction.Config.IndexLag, and higher on a slow machine.
 	Lag time.Duration
 }
 
@@ -91,7 +93,16 @@ func (f Fixture) given(name string, r rule) []rule {
 	return []rule{r}
 }
 
-func (f Fixture) eventually(check func()) { eventually(need.Positive(f.Lag, 5*time.Second), check) }
+const defaultLag = 5 * time.Second
+
+func (f Fixture) eventually(check func()) { eventually(need.Positive(f.Lag, defaultLag), check) }
+
+// patient returns the fixture for a suite that waits for lethe's own work, which
+// takes its time however little the host lags.
+func (f Fixture) patient() Fixture {
+	f.Lag = max(f.Lag, defaultLag)
+	return f
+}
 
 // A scene is a room in which a rule plays out.
 type scene struct {

@@ -52,10 +52,11 @@ type row struct {
 
 const purgeAfter = time.Minute
 
-// startHoard runs lethe on a hoard until the test ends.
-func startHoard(t testing.TB, mistake string) (*hoard, lethetest.Residue, lethetest.Fixture) {
+// startHoard runs lethe on a hoard until the test ends. Each change edits lethe's
+// configuration first.
+func startHoard(t testing.TB, mistake string, changes ...func(*lethe.Config)) (*hoard, lethetest.Residue, lethetest.Fixture) {
 	h := &hoard{Host: lethetest.NewHost("example.org"), mistake: mistake, lost: map[matrix.UserID]bool{}}
-	l, err := lethe.New(lethe.Config{
+	cfg := lethe.Config{
 		ServerName: "example.org", Store: memstore.New(), HTTP: clientapi.Config{Auth: h},
 		AccountData: &accountdata.Config{Store: h},
 		Redaction:   &redaction.Config{Host: h},
@@ -64,7 +65,11 @@ func startHoard(t testing.TB, mistake string) (*hoard, lethetest.Residue, lethet
 		Deactivation: &deactivation.Config{
 			Host: h, Accounts: h, Auth: deactivation.PasswordAuth(h),
 		},
-	})
+	}
+	for _, change := range changes {
+		change(&cfg)
+	}
+	l, err := lethe.New(cfg)
 	if err != nil {
 		t.Fatalf("%v", err)
 	}
@@ -94,7 +99,7 @@ func startHoard(t testing.TB, mistake string) (*hoard, lethetest.Residue, lethet
 	}
 	return h, lethetest.Residue{
 		Handler: l.Middleware(h), Storage: []iter.Seq2[lethetest.Place, error]{seq.Load(h.places)},
-		PurgeAfter: purgeAfter, ErasesUploads: true, FreesContacts: true,
+		PurgeAfter: cfg.Membership.PurgeAfter, ErasesUploads: true, FreesContacts: true,
 		Extra: map[string]func(lethetest.User, string) string{"the password's hash": func(user lethetest.User, word string) string {
 			h.add(row{table: "passwords", user: user.ID, data: strings.ToUpper(word)})
 			return strings.ToUpper(word)

@@ -11,7 +11,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -54,7 +53,7 @@ type Residue struct {
 
 	// Skip names kinds of data, as the suite's log spells them, that the host
 	// accepts but does not store, refuses although it has the route, or is known
-	// to keep.
+	// to keep. A name such as "a tag" also covers "a tag of another user's".
 	Skip []string
 }
 
@@ -65,13 +64,16 @@ type Residue struct {
 //
 // The suite plants a unique word in each kind of data, and fails if it cannot
 // find that word in r.Storage. It then asks for the removal as a client would,
-// waits for up to the fixture's Lag, and names every place that still holds the
+// waits as [Fixture.Lag] says, and names every place that still holds the
 // word. It also plants words in data that somebody may still read, and fails if
 // one of those is no longer stored or no longer served.
 //
 // A kind of data or a removal is skipped, and named in the log, if the host lacks
 // its route: that is, if the host answers M_UNRECOGNIZED, or 404, 405 or 501
-// without a Matrix error. So a host needs only the features that it has.
+// without a Matrix error. A route of the host's own is held to the same rules as
+// lethe's. So if the host's /redact leaves related events alone, name "an edit",
+// "a reply in a thread" and "a reaction" in r.Skip. If /capabilities says that
+// leaving a room forgets it, the rooms that a user only leaves are skipped.
 func TestResidue(t testing.TB, r Residue, f Fixture) {
 	t.Helper()
 	f.require(t, "NewUser", "NewRoom", "Send")
@@ -81,7 +83,7 @@ func TestResidue(t testing.TB, r Residue, f Fixture) {
 	const contract = "the storage"
 	var kept []seed
 	for _, removal := range removals {
-		trial := &trial{Residue: r, f: f, ctx: t.Context(), name: removal.name}
+		trial := &trial{Residue: r, f: f.patient(), ctx: t.Context(), name: removal.name}
 		run(t, contract, trial.play(removal.prepare))
 		kept = append(kept, trial.stays...)
 	}
@@ -149,7 +151,7 @@ func (t *trial) play(prepare func(*trial) (remove func())) []rule {
 	}
 	// Each kind has a verdict of its own, but all share one wait.
 	_ = attempt(func() {
-		eventually(t.delay+need.Positive(t.f.Lag, 5*time.Second), func() {
+		eventually(t.delay+t.f.Lag, func() {
 			found := t.search(t.goes)
 			for _, s := range t.goes {
 				s.mustGo(found)
@@ -217,7 +219,7 @@ func (t *trial) search(seeds []seed) findings {
 func (t *trial) plant(list *[]seed, kind, whose string, sow func(s *seed)) {
 	s := seed{kind: kind + whose, word: unique()}
 	why := lack("named in Residue.Skip")
-	if !slices.Contains(t.Skip, kind) {
+	if !slices.Contains(t.Skip, kind) && !slices.Contains(t.Skip, s.kind) {
 		why = unless(func() { sow(&s) })
 	}
 	if why != "" {

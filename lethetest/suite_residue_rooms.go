@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/lethe/lethe/capabilities"
 	"github.com/lethe/lethe/matrix"
 )
 
@@ -30,6 +31,7 @@ func (s scene) invite(user matrix.UserID, reason string) matrix.Event {
 }
 
 func prepareRedaction(t *trial) func() {
+	t.delay = t.f.Lag // children that the host lists late are found after IndexLag
 	alice, bob := t.newClient(), t.newClient()
 	s := t.f.sceneOf(alice.ID)
 	s.move(bob.ID, matrix.Join)
@@ -96,8 +98,18 @@ func prepareRedaction(t *trial) func() {
 }
 
 func (t *trial) needPurging() {
-	if t.delay = t.PurgeAfter; t.delay <= 0 {
+	if t.PurgeAfter <= 0 {
 		panic(lack("needs Residue.PurgeAfter"))
+	}
+	// A purge also waits for the room's redactions, which end after IndexLag.
+	t.delay = t.PurgeAfter + t.f.Lag
+}
+
+// needToRemember is for a room that the user is to leave without forgetting it.
+func (c client) needToRemember() {
+	// A host that lacks the route does not claim to forget.
+	if has, err := capabilities.ParseCapabilities(c.reader(v3("/capabilities"))().body); err == nil && has.AutoForget {
+		panic(lack("the host forgets a room upon a leave"))
 	}
 }
 
@@ -126,6 +138,9 @@ func preparePurge(t *trial) func() {
 		{"a room that a user has knocked on", []matrix.Membership{matrix.Knock}},
 	} {
 		t.plant(&t.stays, bobs.kind, "", func(seed *seed) {
+			if slices.Contains(bobs.moves, matrix.Leave) {
+				bob.needToRemember()
+			}
 			s := t.f.sceneOf(alice.ID)
 			for _, m := range bobs.moves {
 				s.move(bob.ID, m)
@@ -186,6 +201,7 @@ func preparePurgeByDeactivation(t *trial) func() {
 	})
 	t.plant(&t.goes, "a room whose last member is deactivated", "", func(seed *seed) { t.f.sceneOf(alice.ID).tell(alice.ID, seed.word, "") })
 	t.plant(&t.goes, "a room that the user had left without forgetting", "", func(seed *seed) {
+		alice.needToRemember()
 		s := t.f.sceneOf(alice.ID)
 		s.tell(alice.ID, seed.word, "")
 		s.move(alice.ID, matrix.Leave)

@@ -44,15 +44,15 @@ type Wiring struct {
 //
 // Start the host as it starts in production, with adapters that pass their own
 // suites. TestWiring needs the fixture's NewUser, NewRoom and Send, and uses
-// RemoteInvite. It waits for up to the fixture's Lag for each piece of background
-// work. It cannot see whether the host's feed survives a crash.
+// RemoteInvite. It waits for each piece of background work as [Fixture.Lag] says.
+// It cannot see whether the host's feed survives a crash.
 func TestWiring(t testing.TB, w Wiring, f Fixture) {
 	t.Helper()
 	f.require(t, "NewUser", "NewRoom", "Send")
 	if w.Handler == nil || w.Lethe == nil {
 		t.Fatalf("lethetest: this suite needs Wiring.Handler and Wiring.Lethe")
 	}
-	s := wiring{w, &trial{Residue: Residue{Handler: w.Handler}, f: f, ctx: t.Context()}}
+	s := wiring{w, &trial{Residue: Residue{Handler: w.Handler}, f: f.patient(), ctx: t.Context()}}
 	run(t, "the wiring", s.mountRules(), s.readRules(), s.runRules(), s.hookRules())
 }
 
