@@ -4,6 +4,7 @@ import (
 	"context"
 	"database/sql"
 	"encoding/json"
+	"fmt"
 	"io"
 	"net/http"
 	"testing"
@@ -37,7 +38,7 @@ func redact(r *http.Request, host adapters.Host, l *lethe.Lethe, store *sqlstore
 	}
 
 	// A repeat gets the first answer, whatever its body says and whatever has changed.
-	ctx, key := r.Context(), caller.Device+r.URL.EscapedPath()
+	ctx, key := r.Context(), fmt.Sprintf("%q %q %s", caller.User, caller.Device, r.URL.EscapedPath())
 	switch sent, err := host.Server.Select(ctx, `send_key = ?`, key); {
 	case err != nil:
 		return "", err
@@ -142,6 +143,10 @@ func TestOwnRedactRouteInItsOwnTransaction(t *testing.T) {
 			t.Errorf("a repeat is answered with %s, want %s", again, sent)
 		}
 	}
+	// Clients may choose their device IDs, so another user's request is no repeat.
+	check(t, s.server.Exec(t.Context(), `UPDATE devices SET device_id = (SELECT device_id FROM devices WHERE user_id = ?)`, alice.ID))
+	s.do(bob.Token, route, body).want(403)
+
 	repeat()
 	s.do(alice.Token, path("POST /rooms/%s/leave", room), "{}").want(200)
 	repeat()
@@ -152,6 +157,10 @@ func TestOwnRedactRouteInItsOwnTransaction(t *testing.T) {
 
 // importForgets tells lethe of the rooms that users forgot before it arrived.
 func importForgets(ctx context.Context, db *sql.DB, l *lethe.Lethe) error {
+	// A stale flag would make a second import forget a room that its user has left since.
+	if _, err := db.ExecContext(ctx, `UPDATE memberships SET forgotten = FALSE WHERE membership IN ('join', 'invite', 'knock')`); err != nil {
+		return err
+	}
 	type forget struct {
 		user matrix.UserID
 		room matrix.RoomID
@@ -177,8 +186,9 @@ func TestImportOfOldForgets(t *testing.T) {
 	for _, room := range []matrix.RoomID{forgotten, remembered, rejoined} {
 		s.do(bob.Token, path("POST /rooms/%s/leave", room), "{}").want(200)
 	}
-	check(t, s.server.Exec(t.Context(), `CREATE TABLE memberships (user_id TEXT, room_id TEXT, forgotten BOOLEAN)`))
-	check(t, s.server.Exec(t.Context(), `INSERT INTO memberships VALUES (?1, ?2, 1), (?1, ?3, 1), (?1, ?4, 0)`, bob.ID, forgotten, rejoined, remembered))
+	check(t, s.server.Exec(t.Context(), `CREATE TABLE memberships (user_id TEXT, room_id TEXT, membership TEXT, forgotten BOOLEAN)`))
+	check(t, s.server.Exec(t.Context(), `INSERT INTO memberships VALUES (?1, ?2, 'leave', 1), (?1, ?3, 'join', 1), (?1, ?4, 'leave', 0)`,
+		bob.ID, forgotten, rejoined, remembered))
 	s.do(bob.Token, path("POST /rooms/%s/join", rejoined), "{}").want(200) // which makes that row stale
 
 	s.start()
@@ -194,4 +204,10 @@ func TestImportOfOldForgets(t *testing.T) {
 	if len(left) != 1 || !left[string(remembered)].Exists() {
 		t.Errorf("an initial sync has these rooms as left, want only %s: %v", remembered, left)
 	}
+
+	// The stale row does not come back to life with a later leave.
+	s.do(bob.Token, path("POST /rooms/%s/leave", rejoined), "{}").want(200)
+	check(t, s.server.Exec(t.Context(), `UPDATE memberships SET membership = 'leave'`))
+	check(t, importForgets(t.Context(), s.server.DB, s.lethe))
+	messages(rejoined).want(200)
 }

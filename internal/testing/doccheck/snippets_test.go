@@ -71,7 +71,12 @@ func _(ctx context.Context, l *lethe.Lethe, user matrix.UserID, erased bool, pos
 }
 
 func _(cfg *lethe.Config, db *sql.DB) {
-	cfg.HTTP.Keep = []string{"PUT /_matrix/client/v3/rooms/{roomId}/redact/{eventId}/{txnId}"}
+	cfg.HTTP.Keep = []string{
+		"PUT /_matrix/client/v3/rooms/{roomId}/redact/{eventId}/{txnId}",
+		"POST /_matrix/client/v3/rooms/{roomId}/redact/{eventId}",
+		"PUT /_matrix/client/v3/rooms/{roomId}/send/m.room.redaction/{txnId}",
+		"POST /_matrix/client/v3/rooms/{roomId}/send/m.room.redaction",
+	}
 	cfg.Admin = &adminapi.Config{}
 	cfg.Membership.OnForget = func(ctx context.Context, user matrix.UserID, room matrix.RoomID, forgotten bool) error {
 		_, err := db.ExecContext(ctx, `UPDATE memberships SET forgotten = ? WHERE user_id = ? AND room_id = ?`, forgotten, user, room)
