@@ -71,13 +71,14 @@ func (s *Service) redact(ctx context.Context, req Request, txn, key string) (mat
 }
 
 // Prepare checks a request and returns its order, which has no effect until it
-// is passed to [Service.Place]. Call Prepare before the target is redacted.
+// is passed to [Service.Place]. Call Prepare before you redact the target, since
+// the order needs the target's own relation.
 //
 // A target that is unknown or in another room is 404 M_NOT_FOUND, and a
 // malformed ID is 400 M_INVALID_PARAM. A target that the caller may not redact
 // is 403 M_FORBIDDEN, and so are the room's create event and its server ACL.
-// Prepare also returns a refusal by [Config.Veto]. A target that is already
-// redacted is fine.
+// Prepare also returns a refusal by [Config.Veto]. A target that an earlier
+// request has redacted is no error.
 func (s *Service) Prepare(ctx context.Context, req Request) (Order, error) {
 	order, _, err := s.prepare(ctx, req)
 	return order, err

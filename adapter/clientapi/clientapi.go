@@ -87,7 +87,7 @@ type Config struct {
 	RateLimit func(r *http.Request, caller matrix.Caller, action Action) time.Duration
 
 	// Keep lists routes that the host serves itself, and that the middleware
-	// must neither answer nor filter. Write each as the specification does:
+	// must neither answer nor filter. Write each with its whole path:
 	//
 	//	"PUT /_matrix/client/v3/rooms/{roomId}/redact/{eventId}/{txnId}"
 	//

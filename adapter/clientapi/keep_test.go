@@ -36,6 +36,10 @@ func TestAHostKeepsAnyOneRoute(t *testing.T) {
 			hosts: []string{"PUT " + v3 + room + "/send/m.room.redaction/t"},
 			ours:  []string{"PUT " + v3 + room + "/redact/$e/t"},
 		},
+		"POST " + v3 + "/rooms/{roomId}/send/m.room.redaction": {
+			hosts: []string{"POST " + v3 + room + "/send/m.room.redaction"},
+			ours:  []string{"PUT " + v3 + room + "/send/m.room.redaction/t"},
+		},
 		"GET " + v3 + "/user/{userId}/account_data/{type}": {
 			hosts: []string{"GET " + data, "HEAD " + data},
 			ours:  []string{"PUT " + data, "DELETE " + data, "OPTIONS " + data, "GET " + v3 + "/user/@alice:example.org" + room + "/account_data/t"},
