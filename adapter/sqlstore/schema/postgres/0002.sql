@@ -1,6 +1,10 @@
 -- This migration only adds: a process of the first release that is still
 -- running goes on working.
 
+-- This comes first because it takes no snapshot. At a level above READ COMMITTED,
+-- the first counts would otherwise miss what commits during the wait for a lock.
+LOCK TABLE lethe_jobs IN SHARE ROW EXCLUSIVE MODE;
+
 -- The jobs of a room, whoever they are for.
 CREATE INDEX lethe_jobs_in_room ON lethe_jobs (state, room_id, kind, item, user_id);
 
@@ -21,7 +25,8 @@ CREATE TABLE lethe_job_counts (
 -- Without this, a database that publishes all its tables refuses the fold.
 ALTER TABLE lethe_job_counts REPLICA IDENTITY FULL;
 
-CREATE FUNCTION lethe_count_jobs() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog AS $$
+-- The function outlives the tables, if those are dropped to start afresh.
+CREATE OR REPLACE FUNCTION lethe_count_jobs() RETURNS trigger LANGUAGE plpgsql SET search_path = pg_catalog AS $$
 BEGIN
     -- The counts lie beside the jobs, whatever the caller's search path is. The
     -- SET clause above undoes this setting when the function returns.

@@ -60,3 +60,28 @@ func TestCountingMakesNoWriterWaitOnPostgres(t *testing.T) {
 		}
 	})
 }
+
+func TestMigration2CountsAJobThatCommitsWhileItWaitsOnPostgres(t *testing.T) {
+	t.Parallel()
+	for name, migrate := range map[string]func(ctx context.Context, db *sql.DB, text string) error{
+		"Open": func(ctx context.Context, db *sql.DB, _ string) error {
+			return only(sqlstore.Open(ctx, sqlstore.Config{DB: db, Dialect: sqlstore.PostgreSQL}))
+		},
+		"the host's tool": func(ctx context.Context, db *sql.DB, text string) error { return only(db.ExecContext(ctx, text)) },
+	} {
+		t.Run("postgres/"+name, func(t *testing.T) {
+			d := sqlrig.New(t, sqlstore.PostgreSQL)
+			configure(t, d, "default_transaction_isolation = 'repeatable read'")
+			db, store, text := d.Pool(t), onSchema1(t, d), migrations(t, d, "")[1].SQL
+			ctx, tx := begin(t, db, store)
+			sqlrig.Check(t, store.PutJobs(ctx, numberedJobs("a", 1)))
+			migrated := make(chan error, 1)
+			go func() { migrated <- migrate(t.Context(), db, text) }()
+			sqlrig.Await(t, "the migration to wait", func() bool {
+				return sqlrig.Count(t, db, `pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`) > 0
+			})
+			sqlrig.Check(t, errors.Join(tx.Commit(), <-migrated))
+			equal(t, "the counts", counted(t, store), "a 1 0;")
+		})
+	}
+}

@@ -172,3 +172,17 @@ func TestTheWrongDialectIsNamed(t *testing.T) {
 		}
 	})
 }
+
+func TestADatabaseWhoseTablesWereDroppedStartsAfresh(t *testing.T) {
+	t.Parallel()
+	sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) {
+		db := d.Pool(t)
+		sqlrig.Check(t, d.StoreOn(t, db).PutJobs(t.Context(), numberedJobs("old", 1)))
+		for _, table := range d.Tables(t, db) {
+			sqlrig.Exec(t, db, `DROP TABLE `+table)
+		}
+		store := d.Store(t)
+		sqlrig.Check(t, store.PutJobs(t.Context(), numberedJobs("new", 2)))
+		equal(t, "the counts", counted(t, store), "new 2 0;")
+	})
+}
