@@ -47,10 +47,14 @@ func (s *Store) CountJobs(ctx context.Context) ([]queue.Stats, error) {
 // of its own, so that no writer waits for another, and now and then the rows
 // are folded into their sums.
 func (s *Store) countsChanged(ctx context.Context, changes int) {
-	if s.dialect != PostgreSQL || !s.has(2) || s.unfolded.Add(int64(changes)) < foldAfter || s.joined(ctx) != nil {
+	if s.dialect != PostgreSQL || s.unfolded.Add(int64(changes)) < foldAfter || s.joined(ctx) != nil {
 		return
 	}
 	s.unfolded.Store(0)
+	// The host may have added the triggers since Open, and never ask for a count.
+	if s.needs(ctx, 2, "folding the counts") != nil {
+		return
+	}
 	// Should this fail, the sums are still right.
 	_ = s.write(ctx, func(tx tx) error {
 		_, err := tx.exec(ctx, `

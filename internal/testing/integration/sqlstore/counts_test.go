@@ -85,3 +85,16 @@ func TestMigration2CountsAJobThatCommitsWhileItWaitsOnPostgres(t *testing.T) {
 		})
 	}
 }
+
+func TestAStoreThatWasOpenedOnSchema1FoldsTheCountsOnPostgres(t *testing.T) {
+	t.Parallel()
+	t.Run("postgres", func(t *testing.T) {
+		d := sqlrig.New(t, sqlstore.PostgreSQL)
+		db, store, jobs := d.Pool(t), onSchema1(t, d), numberedJobs("a", 2400) // enough for two folds
+		sqlrig.Check(t, store.PutJobs(t.Context(), jobs[:1200]))
+		sqlrig.Exec(t, db, migrations(t, d, "")[1].SQL)
+		sqlrig.Check(t, store.PutJobs(t.Context(), jobs[1200:]))
+		equal(t, "the rows of the counts", sqlrig.Count(t, db, "lethe_job_counts"), 1)
+		equal(t, "the counts", counted(t, store), "a 2400 0;")
+	})
+}
