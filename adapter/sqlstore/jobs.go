@@ -206,6 +206,9 @@ func (s *Store) SaveJob(ctx context.Context, job queue.Job) error {
 // Jobs implements [queue.Store]. It reads a page at a time: a job that matches
 // throughout is yielded once, and one that comes or goes meanwhile at most once.
 func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, error] {
+	// Migration 2 may come between two pages, and must not change their order. A
+	// caller's own pages therefore have the order of its index even without it.
+	roomIndex := s.has(2) || f.After != nil
 	return paged(func(after *queue.Job, limit int) ([]queue.Job, error) {
 		f := f
 		if after != nil {
@@ -213,13 +216,13 @@ func (s *Store) Jobs(ctx context.Context, f queue.Filter) iter.Seq2[queue.Job, e
 		} else if f.After != nil && *f.After == (queue.ID{}) {
 			f.After = nil
 		}
-		query, args := s.jobsPage(f, limit)
+		query, args := jobsPage(f, roomIndex, limit)
 		return read(ctx, s, scanJob, query, args...)
 	})
 }
 
 // jobsPage returns the statement that walks the index which suits f.
-func (s *Store) jobsPage(f queue.Filter, limit int) (query string, args []any) {
+func jobsPage(f queue.Filter, roomIndex bool, limit int) (query string, args []any) {
 	param := func(value string) string {
 		args = append(args, value)
 		return fmt.Sprintf("$%d", len(args))
@@ -230,7 +233,7 @@ func (s *Store) jobsPage(f queue.Filter, limit int) (query string, args []any) {
 		index = []string{"user_id", "kind", "room_id", "item"}
 	case f.Room == "":
 		index = []string{"state", "user_id", "kind", "item", "room_id"}
-	case f.User == "" && s.has(2):
+	case f.User == "" && roomIndex:
 		index = []string{"state", "room_id", "kind", "item", "user_id"}
 	default:
 		index = []string{"state", "user_id", "room_id", "item", "kind"}

@@ -1,6 +1,8 @@
 package sqlstore_test
 
 import (
+	"fmt"
+	"slices"
 	"strings"
 	"testing"
 
@@ -85,5 +87,42 @@ func TestANewFeatureNamesTheMigrationThatItLacks(t *testing.T) {
 				t.Errorf("%s, once the host has migrated: %v", name, err)
 			}
 		}
+	})
+}
+
+func TestAListingOfARoomsJobsOutlastsTheMigration(t *testing.T) {
+	t.Parallel()
+	sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) {
+		ctx, store, jobs := t.Context(), onSchema1(t, d), make([]queue.Job, 20) // more than a page
+		for i := range jobs {
+			// By user, they sort the other way round than by item.
+			id := queue.ID{User: matrix.UserID(fmt.Sprintf("@%d:example.org", 99-i)), Room: busyRoom, Kind: "a", Item: fmt.Sprint(10 + i)}
+			jobs[i] = queue.Job{ID: id, State: queue.Pending}
+		}
+		sqlrig.Check(t, store.PutJobs(ctx, jobs))
+		whole := queue.Filter{Room: busyRoom, State: queue.Pending}
+		paged := whole
+		paged.After = &queue.ID{}
+		pages := sqlrig.Jobs(t, store, paged)[:5]
+
+		var listed []queue.Job
+		for job, err := range store.Jobs(ctx, whole) {
+			sqlrig.Check(t, err)
+			if listed = append(listed, job); len(listed) == 1 {
+				sqlrig.Exec(t, d.Pool(t), migrations(t, d, "")[1].SQL)
+				counted(t, store) // by which the store learns of it
+			}
+		}
+		paged.After = &pages[4].ID
+		pages = append(pages, sqlrig.Jobs(t, store, paged)...)
+
+		items := func(jobs []queue.Job) (items []string) {
+			for _, job := range jobs {
+				items = append(items, job.Item)
+			}
+			return slices.Sorted(slices.Values(items))
+		}
+		equal(t, "the jobs of one listing", items(listed), items(jobs))
+		equal(t, "the jobs of two pages", items(pages), items(jobs))
 	})
 }
