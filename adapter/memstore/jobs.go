@@ -100,11 +100,14 @@ func (j *jobs) remove(e *entry) {
 // PutJobs implements [queue.Store].
 func (s *Store) PutJobs(ctx context.Context, jobs []queue.Job) error {
 	return s.do(ctx, func() {
-		yields := func(job queue.Job) bool {
-			old := s.jobs.find(job.ID)
-			return job.Yield && old != nil && old.State == queue.Pending
+		last := make(map[queue.ID]int, len(jobs))
+		for i, job := range jobs {
+			last[job.ID] = i
 		}
-		for _, job := range slices.DeleteFunc(slices.Clone(jobs), yields) {
+		for i, job := range jobs {
+			if old := s.jobs.find(job.ID); i != last[job.ID] || job.Yield && old != nil && old.State == queue.Pending {
+				continue
+			}
 			job.Lease = ""
 			s.jobs.write(job)
 		}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/google/go-cmp/cmp"
 
+	"github.com/lethe/lethe/adapter/memstore"
 	"github.com/lethe/lethe/internal/testing/integration/sqlrig"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
@@ -95,4 +96,19 @@ func TestPruningReachesEveryTombstoneOfEveryUser(t *testing.T) {
 			t.Errorf("%d tombstones are left, and %d of %d users know of the pruning", left, marked, users)
 		}
 	})
+}
+
+func TestOfTwoJobsWithOneIDOnlyTheLaterCountsEvenIfItYields(t *testing.T) {
+	t.Parallel()
+	check := func(t *testing.T, store queue.Store) {
+		job := func(reason string, yield bool) queue.Job {
+			return queue.Job{ID: queue.ID{Kind: "a"}, State: queue.Pending, Reason: reason, Yield: yield}
+		}
+		for _, stored := range []string{"none", "later"} {
+			sqlrig.Check(t, store.PutJobs(t.Context(), []queue.Job{job("earlier", false), job("later", true)}))
+			equal(t, "the job that follows "+stored, sqlrig.Jobs(t, store, queue.Filter{})[0].Reason, "later")
+		}
+	}
+	t.Run("memstore", func(t *testing.T) { check(t, memstore.New()) })
+	sqlrig.Each(t, func(t *testing.T, d sqlrig.Database) { check(t, d.Store(t)) })
 }
