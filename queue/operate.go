@@ -55,7 +55,7 @@ func (q *Queue) find(ctx context.Context, id ID) (Job, bool, error) {
 
 // Retry makes a job due now with its failures forgotten, whether it was given
 // up or is waiting, and reports whether the job exists. It leaves alone a job
-// that is running.
+// that is running, unless its worker's [Config.Lease] is over twice this queue's.
 //
 // In a store that ignores [Job.Release], a job that has been tried and is due
 // again within twice [Config.Lease] cannot be told from one that is running.

@@ -30,8 +30,9 @@ type Config struct {
 	Store Store // required
 
 	// ServerName and OtherServerNames say whose jobs are this queue's; see [ID].
-	// The queue does not run, list, count, replace or remove any other job. With
-	// no ServerName, every job in the store is the queue's.
+	// The queue does not run, list, count or remove any other job, and replaces
+	// one only if it was given up. With no ServerName, every job in the store is
+	// the queue's.
 	ServerName       matrix.ServerName
 	OtherServerNames matrix.ServerNames
 

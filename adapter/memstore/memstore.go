@@ -18,7 +18,7 @@ import (
 
 // A Store implements the store interface of every lethe package, each of which
 // states the contract. It is safe for concurrent use, and shares no memory with
-// its callers. A call fails only if its context has ended.
+// its callers. A valid call fails only if its context has ended.
 type Store struct {
 	mu sync.Mutex
 
