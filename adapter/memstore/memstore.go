@@ -23,7 +23,8 @@ type Store struct {
 	mu sync.Mutex
 
 	accountData   map[matrix.UserID]*userData
-	orders        map[matrix.RoomID]roomOrders
+	orders        map[parentKey]map[string]redaction.Order      // by their keys
+	parents       map[matrix.RoomID]map[matrix.EventID]struct{} // for listing; the hook reads only orders
 	transactions  transactions
 	reports       reports
 	forgets       map[memberKey]map[matrix.EventID]bool
@@ -45,7 +46,8 @@ var _ interface {
 func New() *Store {
 	return &Store{
 		accountData:   map[matrix.UserID]*userData{},
-		orders:        map[matrix.RoomID]roomOrders{},
+		orders:        map[parentKey]map[string]redaction.Order{},
+		parents:       map[matrix.RoomID]map[matrix.EventID]struct{}{},
 		transactions:  transactions{byKey: map[string]transaction{}},
 		forgets:       map[memberKey]map[matrix.EventID]bool{},
 		erasures:      map[matrix.UserID][]erasure.Erasure{},

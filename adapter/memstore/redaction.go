@@ -12,14 +12,17 @@ import (
 
 var _ redaction.OrderLister = (*Store)(nil)
 
-// roomOrders holds a room's orders by parent and key.
-type roomOrders = map[matrix.EventID]map[string]redaction.Order
+type parentKey struct {
+	room   matrix.RoomID
+	parent matrix.EventID
+}
 
 // SaveOrders implements [redaction.Store].
 func (s *Store) SaveOrders(ctx context.Context, orders []redaction.Order) error {
 	return s.do(ctx, func() {
 		for _, o := range orders {
-			stored, key := inner(inner(s.orders, o.Room), o.Parent.ID), o.Key()
+			inner(s.parents, o.Room)[o.Parent.ID] = struct{}{}
+			stored, key := inner(s.orders, parentKey{o.Room, o.Parent.ID}), o.Key()
 			if _, ok := stored[key]; !ok {
 				o.RelTypes = slices.Clone(o.RelTypes)
 				stored[key] = o
@@ -30,7 +33,7 @@ func (s *Store) SaveOrders(ctx context.Context, orders []redaction.Order) error 
 
 // Orders implements [redaction.Store].
 func (s *Store) Orders(ctx context.Context, room matrix.RoomID, parent matrix.EventID) (orders []redaction.Order, err error) {
-	err = s.do(ctx, func() { orders = appendOrders(nil, s.orders[room][parent], "") })
+	err = s.do(ctx, func() { orders = appendOrders(nil, s.orders[parentKey{room, parent}], "") })
 	return orders, err
 }
 
@@ -51,11 +54,10 @@ func appendOrders(orders []redaction.Order, stored map[string]redaction.Order, a
 // RoomOrders implements [redaction.OrderLister].
 func (s *Store) RoomOrders(ctx context.Context, room matrix.RoomID, after redaction.OrderID, limit int) (orders []redaction.Order, err error) {
 	err = s.do(ctx, func() {
-		stored := s.orders[room]
-		orders = appendOrders(nil, stored[after.Parent], after.Key)
-		for _, parent := range slices.Sorted(maps.Keys(stored)) {
+		orders = appendOrders(nil, s.orders[parentKey{room, after.Parent}], after.Key)
+		for _, parent := range slices.Sorted(maps.Keys(s.parents[room])) {
 			if parent > after.Parent && len(orders) < limit {
-				orders = appendOrders(orders, stored[parent], "")
+				orders = appendOrders(orders, s.orders[parentKey{room, parent}], "")
 			}
 		}
 	})
@@ -65,14 +67,15 @@ func (s *Store) RoomOrders(ctx context.Context, room matrix.RoomID, after redact
 // DeleteOrders implements [redaction.OrderLister].
 func (s *Store) DeleteOrders(ctx context.Context, room matrix.RoomID, ids []redaction.OrderID) error {
 	return s.do(ctx, func() {
-		stored := s.orders[room]
 		for _, id := range ids {
-			if delete(stored[id.Parent], id.Key); len(stored[id.Parent]) == 0 {
-				delete(stored, id.Parent)
+			at := parentKey{room, id.Parent}
+			if delete(s.orders[at], id.Key); len(s.orders[at]) == 0 {
+				delete(s.orders, at)
+				delete(s.parents[room], id.Parent)
 			}
 		}
-		if len(stored) == 0 {
-			delete(s.orders, room)
+		if len(s.parents[room]) == 0 {
+			delete(s.parents, room)
 		}
 	})
 }
