@@ -176,7 +176,8 @@ func (h *Host) redactShelf(ctx context.Context, s shelf, room matrix.RoomID, tar
 	if err != nil {
 		return err
 	}
-	changed := map[storedJSON]string{}
+	// Twice over, as one target may be the redaction whose reason a later one copies in.
+	targets, changed := slices.Repeat(targets, 2), map[storedJSON]string{}
 	for _, row := range rows {
 		event := row.json
 		for _, t := range targets {
