@@ -5,6 +5,7 @@ import (
 	"database/sql"
 	"fmt"
 	"iter"
+	"strconv"
 	"strings"
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
@@ -16,10 +17,12 @@ import (
 // Dendrite's index of relations and its output stream both lack soft-failed and
 // backfilled events. So we follow its table of events, and keep an index beside
 // it, by parent and by sender, that has a row for each event that we have passed
-// to the event hook. It replaces adapter_parents, which lacks the senders.
+// to the event hook. A row is settled if no earlier event was passed over for a
+// backfill. The table replaces adapter_parents, which lacks the senders.
 const childrenSchema = `
 	DROP TABLE IF EXISTS adapter_parents;
-	CREATE TABLE IF NOT EXISTS adapter_events (event_nid BIGINT PRIMARY KEY, room_nid BIGINT NOT NULL, depth BIGINT NOT NULL, sender TEXT, parent TEXT);
+	CREATE TABLE IF NOT EXISTS adapter_events (
+		event_nid BIGINT PRIMARY KEY, room_nid BIGINT NOT NULL, depth BIGINT NOT NULL, sender TEXT, parent TEXT, settled BOOLEAN NOT NULL);
 	CREATE INDEX IF NOT EXISTS adapter_events_parent_idx ON adapter_events (parent) WHERE parent IS NOT NULL;
 	CREATE INDEX IF NOT EXISTS adapter_events_sender_idx ON adapter_events (sender, room_nid, depth, event_nid)`
 
@@ -39,15 +42,16 @@ func (h *Host) sweep(ctx context.Context) error {
 }
 
 // index adds the events that have no row yet, and reports whether those were all:
-// during a backfill it takes only what the roomserver has announced. It looks
-// back over the newest rows, as PostgreSQL may commit them out of order.
+// during a backfill it takes only what the roomserver has announced. It starts
+// some way before the last settled row, as PostgreSQL may commit rows out of order.
 func (h *Host) index(ctx context.Context) (all bool, _ error) {
 	h.sweeping.Lock()
 	defer h.sweeping.Unlock()
 	for {
 		all = h.backfills.Load() == 0
 		events, err := h.events(ctx, selectEvents+`e.event_nid IN (SELECT event_nid FROM roomserver_events n
-			WHERE event_nid > (SELECT COALESCE(MAX(event_nid), 0) - 2000 FROM adapter_events) AND NOT is_rejected AND (sent_to_output OR $1)
+			WHERE event_nid > COALESCE((SELECT event_nid FROM adapter_events WHERE settled ORDER BY event_nid DESC LIMIT 1), 0) - 2000
+			AND NOT is_rejected AND (sent_to_output OR $1)
 			AND NOT EXISTS (SELECT 1 FROM adapter_events WHERE event_nid = n.event_nid) ORDER BY event_nid LIMIT 500)`, all)
 		if all && h.backfills.Load() > 0 {
 			continue // one began meanwhile
@@ -68,7 +72,7 @@ func (h *Host) index(ctx context.Context) (all bool, _ error) {
 			rows[i], args = fmt.Sprintf("(CAST($%d AS BIGINT), $%d, $%d)", 3*i+1, 3*i+2, 3*i+3), append(args, e.Position, sender, parent)
 		}
 		if err := h.Write(h.RoomDB, func(tx *sql.Tx) error {
-			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_events SELECT event_nid, room_nid, depth, column2, column3
+			_, err := tx.ExecContext(ctx, `INSERT INTO adapter_events SELECT event_nid, room_nid, depth, column2, column3, `+strconv.FormatBool(all)+`
 				FROM (VALUES `+strings.Join(rows, ",")+`) v, roomserver_events WHERE event_nid = column1 ON CONFLICT DO NOTHING`, args...)
 			return err
 		}); err != nil || len(events) < 500 {
