@@ -20,6 +20,7 @@ import (
 // Lock implements deactivation.Accounts. Dendrite's own deactivation would also
 // leave the rooms, without the marker.
 func (h *Host) Lock(ctx context.Context, user matrix.UserID) error {
+	defer h.locked.Add(1) // for the requests that are under way: see lateBody
 	localpart, server := split(user)
 	return errors.Join(
 		h.Accounts.DeactivateAccount(ctx, localpart, server),

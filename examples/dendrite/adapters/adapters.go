@@ -44,6 +44,7 @@ type Host struct {
 	files      sync.RWMutex // held for reading by a request that may store a file
 	sweeping   sync.Mutex
 	backfills  atomic.Int32 // under way
+	locked     atomic.Int64 // how often an account has been locked
 	paging     sync.Map     // a channel for each request for /messages, closed at its end
 }
 

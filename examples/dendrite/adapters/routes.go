@@ -2,6 +2,7 @@ package adapters
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -31,6 +32,7 @@ func (h *Host) Middleware(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		n := new(notes)
 		r = r.WithContext(context.WithValue(r.Context(), notesKey{}, n))
+		r.Body = &lateBody{r.Body, r.Context(), h, n, h.locked.Load()}
 		if strings.HasSuffix(r.URL.Path, "/account/3pid") {
 			r.Body = io.NopCloser(io.TeeReader(http.MaxBytesReader(w, r.Body, 64<<10), &n.body))
 		}
@@ -44,6 +46,29 @@ func (h *Host) Middleware(next http.Handler) http.Handler {
 		next.ServeHTTP(w, r)
 	})
 }
+
+// A lateBody fails once its sender has been deactivated. A route checks the token
+// before it reads the body, so a slow upload would be stored after the erasure.
+type lateBody struct {
+	io.ReadCloser
+	ctx    context.Context
+	host   *Host
+	notes  *notes
+	locked int64 // host.locked, when the account was last known to be open
+}
+
+func (b *lateBody) Read(p []byte) (int, error) {
+	n, err := b.ReadCloser.Read(p)
+	if locked := b.host.locked.Load(); locked != b.locked && b.notes.device != nil {
+		if _, deactivated, err := b.host.Lethe.Deactivation.Progress(b.ctx, matrix.UserID(b.notes.device.UserID)); deactivated || err != nil {
+			return 0, cmp.Or(err, errDeactivated)
+		}
+		b.locked = locked
+	}
+	return n, err
+}
+
+var errDeactivated = errors.New("the account is deactivated")
 
 // userAPI is the user API as Dendrite's routes see it.
 type userAPI struct {
@@ -104,7 +129,7 @@ func (u userAPI) PerformDeviceCreation(ctx context.Context, req *users.PerformDe
 	ctx, user := context.WithoutCancel(ctx), matrix.UserID(res.Device.UserID)
 	_, deactivated, err := u.host.Lethe.Deactivation.Progress(ctx, user)
 	if deactivated {
-		return errors.Join(errors.New("the account is deactivated"), u.host.Lock(ctx, user))
+		return errors.Join(errDeactivated, u.host.Lock(ctx, user))
 	}
 	return err
 }
