@@ -14,6 +14,7 @@ import (
 	"maunium.net/go/mautrix/id"
 
 	"github.com/lethe/lethe/examples/dendrite/adapters"
+	"github.com/lethe/lethe/examples/dendrite/homeserver"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/membership/deactivation"
@@ -179,8 +180,11 @@ func testConformance(t *testing.T, db database) {
 }
 
 // serveHere runs the server in this process, where the suites can call its adapters.
-func serveHere(t *testing.T, flags []string) running {
-	var s settings
+func serveHere(t *testing.T, flags []string) running { return servePrepared(t, flags, nil) }
+
+// servePrepared is serveHere with a function that alters Dendrite first.
+func servePrepared(t *testing.T, flags []string, prepare func(*homeserver.Server)) running {
+	s := settings{prepare: prepare}
 	s.PasswordCost = 4
 	check(t, s.parse(append(flags, "-listen", "127.0.0.1:0", "-data", t.TempDir(), "-open-registration", "-no-rate-limit"), io.Discard))
 	ready, ended := make(chan running), make(chan error, 1)

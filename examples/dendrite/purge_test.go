@@ -1,18 +1,23 @@
 package main
 
 import (
+	"context"
 	"crypto/rand"
 	"fmt"
 	"iter"
 	"os"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
+	"time"
 
+	rooms "github.com/matrix-org/dendrite/roomserver/api"
 	"maunium.net/go/mautrix"
 	"maunium.net/go/mautrix/id"
 
 	"github.com/lethe/lethe/examples/dendrite/adapters"
+	"github.com/lethe/lethe/examples/dendrite/homeserver"
 	"github.com/lethe/lethe/lethetest"
 	"github.com/lethe/lethe/matrix"
 )
@@ -238,6 +243,57 @@ func TestPurgeAgainstAJoin(t *testing.T) {
 	if left := entries(); len(left) > 0 {
 		t.Errorf("the room is still there, with %q", left)
 	}
+}
+
+// A slowInput calls stall before it queues an event that contains a text.
+type slowInput struct {
+	rooms.RoomserverInternalAPI
+	text  string
+	stall func()
+}
+
+func (s slowInput) InputRoomEvents(ctx context.Context, req *rooms.InputRoomEventsRequest, res *rooms.InputRoomEventsResponse) {
+	for _, input := range req.InputRoomEvents {
+		if strings.Contains(string(input.Event.Content()), s.text) {
+			s.stall()
+		}
+	}
+	s.RoomserverInternalAPI.InputRoomEvents(ctx, req, res)
+}
+
+// Another server's message can come long after the last user's leave. If the
+// roomserver took it during the purge, it would store it for a room that has gone.
+func TestPurgeAgainstALateMessage(t *testing.T) {
+	t.Parallel()
+	var host *adapters.Host
+	secret, arrived, resume := rand.Text(), make(chan struct{}), make(chan struct{})
+	release := sync.OnceFunc(func() { close(resume) })
+	defer release()
+	here := behindProxy(t, func(flags []string) *server {
+		r := servePrepared(t, flags, func(s *homeserver.Server) {
+			s.RoomserverAPI = slowInput{s.RoomserverAPI, secret, sync.OnceFunc(func() { close(arrived); <-resume })}
+		})
+		host = r.host
+		return &server{tb: t, url: r.url, federation: r.federation}
+	})
+	alice, remote := here.register(t, "alice"), startPeer(t, sqlite, "-stock").register(t, "remote")
+	room := remote.createRoom("10", alice)
+	remote.awaitMembership(room, alice.UserID, "join")
+	seen := []matrix.EventID{matrix.EventID(alice.joinOf(room, alice))}
+	deliver := here.hold(t, secret, func() { remote.say(room, secret) })
+	alice.abandon(room)
+	deliver()
+	select {
+	case <-arrived:
+	case <-time.After(patience):
+		t.Fatal("the message has not arrived")
+	}
+
+	if err := host.PurgeRoom(t.Context(), matrix.RoomID(room), seen); !strings.Contains(fmt.Sprint(err), "entering the room") {
+		t.Fatalf("while a message is being queued, the purge gives %v", err)
+	}
+	release()
+	eventually(t, func() error { return host.PurgeRoom(t.Context(), matrix.RoomID(room), seen) })
 }
 
 // This follows the README's steps for what outlasts the live rows.

@@ -21,9 +21,9 @@ import (
 	"github.com/lethe/lethe/queue"
 )
 
-// doors keeps purges apart from the requests that may put a user into a room.
-// Such a request holds the room's door for reading. A purge only ever tries for
-// a door, so no request waits longer than a purge takes.
+// doors keeps purges apart from the requests that may put a user, or another
+// server's event, into a room. Such a request holds the room's door for reading.
+// A purge only ever tries for a door, so no request waits longer than a purge takes.
 type doors struct {
 	byID    [64]sync.RWMutex
 	byAlias sync.RWMutex // one for all, as an alias may stand for any room
@@ -182,7 +182,8 @@ func (r roomAPI) HandleInvite(ctx context.Context, e *types.HeaderedEvent) error
 }
 
 // InputRoomEvents does the same for a knock, a join or an invite that comes as an
-// event.
+// event. Nor does it queue another server's event during a purge of its room, as
+// the roomserver would store that event after the room has gone.
 func (r roomAPI) InputRoomEvents(ctx context.Context, req *rooms.InputRoomEventsRequest, res *rooms.InputRoomEventsResponse) {
 	request := func() error {
 		r.RoomserverInternalAPI.InputRoomEvents(ctx, req, res)
@@ -191,6 +192,10 @@ func (r roomAPI) InputRoomEvents(ctx context.Context, req *rooms.InputRoomEvents
 	for _, input := range req.InputRoomEvents {
 		if e, inner := convert(input.Event), request; e.Membership().Active() {
 			request = func() error { return r.host.enter(ctx, string(e.Room), inner) }
+		} else if req.Asynchronous { // from a transaction; a sender of ours is in the room
+			door := r.host.doors.of(string(e.Room))
+			door.RLock()
+			defer door.RUnlock()
 		}
 	}
 	if err := request(); err != nil {
