@@ -3,6 +3,7 @@ package main
 import (
 	"context"
 	"crypto/rand"
+	"database/sql"
 	"fmt"
 	"iter"
 	"os"
@@ -243,6 +244,42 @@ func TestPurgeAgainstAJoin(t *testing.T) {
 	if left := entries(); len(left) > 0 {
 		t.Errorf("the room is still there, with %q", left)
 	}
+}
+
+func TestAPurgeThatKeepsFailingClosesOnlyItsOwnRoom(t *testing.T) {
+	onEachDatabase(t, func(t *testing.T, db database) {
+		r := serveHere(t, db(t))
+		s, host := &server{tb: t, url: r.url}, r.host
+		alice, bob := s.register(t, "alice"), s.register(t, "bob")
+		gone, other := alice.createRoom("10"), alice.createRoom("10")
+		seen := []matrix.EventID{matrix.EventID(alice.joinOf(gone, alice))}
+		alice.abandon(gone)
+		rename := func(from, to string) {
+			check(t, host.Write(host.RoomDB, func(tx *sql.Tx) error {
+				_, err := tx.Exec(`ALTER TABLE ` + from + ` RENAME TO ` + to)
+				return err
+			}))
+		}
+		const table = "roomserver_reported_events" // which Dendrite can do without
+		rename(table, "mislaid")
+		eventually(t, func() error {
+			err := host.PurgeRoom(t.Context(), matrix.RoomID(gone), seen)
+			return holds(strings.Contains(fmt.Sprint(err), table), "the purge gives %v", err)
+		})
+
+		bob.join(other)
+		join := func() error {
+			_, _, err := host.RoomserverAPI.PerformJoin(t.Context(), &rooms.PerformJoinRequest{RoomIDOrAlias: gone.String(), UserID: bob.UserID.String()})
+			return err
+		}
+		if err := join(); !strings.Contains(fmt.Sprint(err), "finishing a purge") {
+			t.Errorf("a join of the half-purged room gives %v", err)
+		}
+		rename("mislaid", table)
+		if err := join(); err == nil || strings.Contains(err.Error(), "finishing a purge") {
+			t.Errorf("once the purge can finish, a join of the room gives %v", err)
+		}
+	})
 }
 
 // A slowInput calls stall before it queues an event that contains a text.

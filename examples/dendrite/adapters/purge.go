@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	rooms "github.com/matrix-org/dendrite/roomserver/api"
@@ -28,8 +27,7 @@ type doors struct {
 	byID    [64]sync.RWMutex
 	byAlias sync.RWMutex // one for all, as an alias may stand for any room
 
-	purging  sync.Mutex
-	finished atomic.Bool // adapter_purges is known to be empty
+	purging sync.Mutex
 }
 
 func (d *doors) of(room string) *sync.RWMutex {
@@ -66,12 +64,10 @@ func (h *Host) PurgeRoom(ctx context.Context, room matrix.RoomID, seen []matrix.
 	if err := h.CatchUp(ctx); err != nil {
 		return err
 	}
-	err := h.purgeRoomserver(ctx, room)
-	if err == nil {
-		err = h.finishPurges(ctx)
+	if err := h.purgeRoomserver(ctx, room); err != nil {
+		return err
 	}
-	h.doors.finished.Store(err == nil)
-	return err
+	return h.finishPurges(ctx)
 }
 
 // checkAbandoned refuses a room that a local user has entered since the library
@@ -150,15 +146,18 @@ func (h *Host) finishPurges(ctx context.Context) error {
 }
 
 // enter runs a request that may put a user into a room, at a time when the room is
-// either whole or wholly gone.
+// either whole or wholly gone. An alias may stand for any room that is half purged.
 func (h *Host) enter(ctx context.Context, room string, request func() error) error {
 	door := h.doors.of(room)
 	door.RLock()
 	defer door.RUnlock()
-	if !h.doors.finished.Load() {
+	begun, err := hostkit.Query[string](ctx, h.RoomDB, nil, `SELECT room_id FROM adapter_purges`)
+	if err != nil {
+		return fmt.Errorf("looking for a purge: %w", err)
+	}
+	if slices.Contains(begun, room) || len(begun) > 0 && door == &h.doors.byAlias {
 		h.doors.purging.Lock()
 		err := h.finishPurges(ctx)
-		h.doors.finished.Store(err == nil)
 		h.doors.purging.Unlock()
 		if err != nil {
 			return fmt.Errorf("finishing a purge: %w", err)
