@@ -30,7 +30,7 @@ import (
 var keepDumps = flag.Bool("dump", false, "write the dumps of today's schema to testdata")
 
 // released is the last schema version of a release. Its dumps are never remade.
-const released = 1
+const released = 2
 
 // TestADumpOfTodaysSchemaCanBeFinished is how the dumps in testdata were made.
 func TestADumpOfTodaysSchemaCanBeFinished(t *testing.T) {
