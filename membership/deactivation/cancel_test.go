@@ -1,12 +1,16 @@
 package deactivation_test
 
 import (
+	"context"
+	"errors"
+	"math"
 	"testing"
 
 	"github.com/lethe/lethe"
 	"github.com/lethe/lethe/accountdata"
 	"github.com/lethe/lethe/internal/testing/memrig"
 	"github.com/lethe/lethe/matrix"
+	"github.com/lethe/lethe/redaction/erasure"
 )
 
 func TestAReactivationInAnotherProcessStopsAnAttemptBeforeItsNextStep(t *testing.T) {
@@ -54,4 +58,68 @@ func TestAReactivationInAnotherProcessStopsAnAttemptBeforeItsNextStep(t *testing
 			}
 		}
 	})
+}
+
+// watchedErasures calls before ahead of each call of a store.
+type watchedErasures struct {
+	erasure.Store
+	before func(call string)
+}
+
+func (s watchedErasures) Erasures(ctx context.Context, users []matrix.UserID) ([]erasure.Erasure, error) {
+	s.before("Erasures")
+	return s.Store.Erasures(ctx, users)
+}
+
+func (s watchedErasures) SaveErasure(ctx context.Context, e erasure.Erasure) error {
+	s.before("SaveErasure")
+	return s.Store.SaveErasure(ctx, e)
+}
+
+func TestAReactivationInAnotherProcessLeavesNoErasureInForce(t *testing.T) {
+	for name, c := range map[string]struct {
+		inRequest    bool // the reactivation overtakes the request, and not its job
+		requestFails bool // before it has erased
+		at           []string
+		want         int // erasures
+	}{
+		"a job that repeats the erasure":   {at: []string{"Lock", "Position", "Erasures"}, want: 1},
+		"a job that is about to erase":     {requestFails: true, at: []string{"Lock", "Position", "Erasures"}},
+		"a job that is saving the erasure": {requestFails: true, at: []string{"SaveErasure"}, want: 1},
+		"a request":                        {inRequest: true, at: []string{"Lock", "Position", "Erasures", "SaveErasure"}, want: 1},
+	} {
+		for _, at := range c.at {
+			memrig.Case(t, name+", at "+at, func(t *testing.T, r *memrig.Rig) {
+				room := r.Room(memrig.Bob, memrig.Alice)
+				other, err := lethe.New(r.Config)
+				r.Must(err)
+				armed, failing := c.inRequest, c.requestFails
+				before := func(call string) {
+					if armed && call == at {
+						armed = false
+						r.Say(room, memrig.Bob, "the position moves on")
+						r.Must(other.Deactivation.Cancel(t.Context(), memrig.Alice))
+					}
+				}
+				r.Config.Erasure.Store = watchedErasures{r.Store, before}
+				failWith(r, func(call string, _ matrix.RoomID) error {
+					if before(call); failing && call == "Position" {
+						return errors.New("down")
+					}
+					return nil
+				})
+				if got := deactivate(r, `,"erase":true`); (got.Code != 200) != c.requestFails {
+					t.Fatalf("the request got %d", got.Code)
+				}
+				armed, failing = armed || !c.inRequest, false
+				if r.Settle(); armed {
+					t.Fatalf("nothing called %s", at)
+				}
+				got, err := r.Store.Erasures(t.Context(), []matrix.UserID{memrig.Alice})
+				if r.Must(err); len(got) != c.want || len(got) > 0 && got[0].Until == math.MaxInt64 {
+					t.Errorf("alice's erasures are %+v, want %d that has ended", got, c.want)
+				}
+			})
+		}
+	}
 }

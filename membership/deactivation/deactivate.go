@@ -1,11 +1,13 @@
 package deactivation
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"fmt"
 	"time"
 
+	"github.com/lethe/lethe/internal/guard"
 	"github.com/lethe/lethe/internal/outbox"
 	"github.com/lethe/lethe/matrix"
 	"github.com/lethe/lethe/queue"
@@ -166,15 +168,37 @@ func (s *Service) lock(ctx context.Context, r Record) error {
 		return fmt.Errorf("locking the account: %w", err)
 	}
 	if r.Erase {
-		return s.cfg.Eraser.Erase(ctx, r.User)
+		return s.erase(ctx, r.User)
 	}
 	return nil
+}
+
+// erase puts the user's erasure in force, and ends it again if a Cancel in another
+// process came too early to do so. Cancel deletes the record and then looks for the
+// erasure; this goes the other way round, so one of the two sees the other's write.
+func (s *Service) erase(ctx context.Context, user matrix.UserID) error {
+	eraseErr := s.cfg.Eraser.Erase(ctx, user)
+	// A write that failed may have been stored, and a cancelled job loses its lease.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), grace)
+	defer cancel()
+	wanted, err := s.wantsErasure(ctx, user)
+	if !wanted && err == nil {
+		err = s.cfg.Eraser.Resume(ctx, user)
+	}
+	return cmp.Or(eraseErr, err)
+}
+
+func (s *Service) wantsErasure(ctx context.Context, user matrix.UserID) (bool, error) {
+	record, ok, err := s.record(ctx, user)
+	return ok && record.Erase, err
 }
 
 // closeAccount locks again: the request may have died first, or a login may have
 // been under way.
 func (s *Service) closeAccount(ctx context.Context, _ *queue.Job, r Record) error {
-	if err := s.lock(ctx, r); err != nil {
+	// An erasure that Cancel has ended must not be taken for one that is missing.
+	wanted := func(ctx context.Context) (bool, error) { return s.wantsErasure(ctx, r.User) }
+	if err := s.lock(guard.With(ctx, wanted), r); err != nil {
 		return err
 	}
 	if s.cfg.FreeAddresses != nil {

@@ -25,6 +25,7 @@ import (
 	"math"
 	"slices"
 
+	"github.com/lethe/lethe/internal/guard"
 	"github.com/lethe/lethe/internal/need"
 	"github.com/lethe/lethe/internal/reading"
 	"github.com/lethe/lethe/matrix"
@@ -109,12 +110,17 @@ func (s *Service) Erase(ctx context.Context, user matrix.UserID) error {
 	if !s.local(user) {
 		return errNotLocal()
 	}
+	// The position comes first, so that it is no later than that of an erasure
+	// which overtakes this one. A later one would hide more.
+	now, err := s.position(ctx)
+	if err != nil {
+		return err
+	}
 	erased, err := s.erasures(ctx, []matrix.UserID{user})
 	if err != nil || slices.ContainsFunc(erased, Erasure.open) {
 		return err
 	}
-	now, err := s.position(ctx)
-	if err != nil {
+	if wanted, err := guard.Allows(ctx); !wanted {
 		return err
 	}
 	return s.save(ctx, Erasure{User: user, At: now, Until: math.MaxInt64})

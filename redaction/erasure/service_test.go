@@ -121,3 +121,33 @@ func TestOldErasuresCanBeImported(t *testing.T) {
 		r.WantRedacted(room)
 	})
 }
+
+// overtaken runs a function when it is first asked for the position.
+type overtaken struct {
+	erasure.Host
+	by func()
+}
+
+func (h *overtaken) Position(ctx context.Context) (int64, error) {
+	if by := h.by; by != nil {
+		h.by = nil
+		by()
+	}
+	return h.Host.Position(ctx)
+}
+
+func TestAnErasureThatIsOvertakenAddsNoLaterOne(t *testing.T) {
+	memrig.Run(t, func(t *testing.T, r *memrig.Rig) {
+		room, elsewhere := r.Room(memrig.Bob, memrig.Alice), r.Erasure
+		r.Config.Erasure.Host = &overtaken{r.Host, func() {
+			r.Must(elsewhere.Erase(t.Context(), memrig.Alice))
+			r.Leave(room, memrig.Bob)
+		}}
+		r.Restart()
+		r.Must(r.Erasure.Erase(t.Context(), memrig.Alice))
+		got, err := r.Store.Erasures(t.Context(), []matrix.UserID{memrig.Alice})
+		if r.Must(err); len(got) != 1 {
+			t.Errorf("alice's erasures are %+v, want only the first", got)
+		}
+	})
+}

@@ -138,6 +138,9 @@ func TestEveryFaultAtEveryCall(t *testing.T) {
 		{Actions: []action{
 			{Verb: deactivate, User: 1, Kind: 1}, {Verb: work}, {Verb: read, User: 2}, {Verb: reactivate}, {Verb: post, User: 3},
 		}},
+		{Actions: []action{ // erasing again after the reactivation would take what Bob keeps
+			{Verb: deactivate, Kind: 1}, {Verb: work}, {Verb: move, User: 1, Pick: 7}, {Verb: post, Pick: 2}, {Verb: reactivate, Process: 1},
+		}},
 		{AutoForget: true, Actions: []action{
 			{Verb: poll}, {Verb: write, Pick: 1}, {Verb: leave}, {Verb: deliver}, {Verb: forget}, {Verb: poll},
 		}},
